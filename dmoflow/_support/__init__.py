@@ -1,0 +1,1 @@
+"""Errors and paths: what every layer needs."""

@@ -1,0 +1,37 @@
+"""The errors and warnings that users meet. Each message names the cause and the fix."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class DmoflowError(Exception):
+    """The base of every error that dmoflow raises on purpose."""
+
+    exit_status = 1
+
+
+class InputError(DmoflowError, ValueError):
+    """A file, parameter or order of steps is wrong. Nothing was changed."""
+
+    exit_status = 2
+
+
+class RunError(DmoflowError):
+    """The input was good, but the run could not finish."""
+
+
+class DmoflowWarning(UserWarning):
+    """Something was assumed or mended, and the user should know."""
+
+
+def warn(message: str) -> None:
+    """Warn the user. Call this while a graph is built: a worker's warnings reach nobody."""
+    warnings.warn(message, DmoflowWarning, stacklevel=3)
+
+
+def suggest(name: object, valid: Iterable[str]) -> str:
+    """Return a sentence with the valid name nearest to `name`, or with all of them."""
+    names = list(valid)
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
+    return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(names)}."

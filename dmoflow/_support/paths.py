@@ -1,0 +1,42 @@
+"""Local paths and fsspec URLs, treated alike."""
+
+import os
+import re
+from typing import Any
+
+PathLike = str | os.PathLike[str]
+
+
+def is_url(path: PathLike) -> bool:
+    """Tell an fsspec URL from a local path."""
+    return re.match(r"[A-Za-z][A-Za-z0-9+.:-]*://", os.fspath(path)) is not None
+
+
+def absolute(path: PathLike) -> str:
+    """Return a form of `path` that means the same in another process's working directory."""
+    text = os.fspath(path)
+    return text.rstrip("/") if is_url(text) else os.path.abspath(os.path.expanduser(text))
+
+
+def shown(path: PathLike) -> str:
+    """Return `path` for a message, a record or an attribute: without a password or a query."""
+    text = os.fspath(path)
+    return re.sub(r"(?<=://)[^/]*@", "", text).split("?")[0] if is_url(text) else text
+
+
+def filesystem(path: PathLike) -> tuple[Any, str]:
+    """Return the fsspec filesystem that holds `path`, and the path within it."""
+    import fsspec
+
+    from dmoflow._support.errors import InputError
+
+    if not is_url(path):
+        return fsspec.filesystem("file"), absolute(path)
+    try:
+        # A cached listing goes stale as soon as a worker writes.
+        return fsspec.core.url_to_fs(absolute(path), use_listings_cache=False)
+    except (ImportError, ValueError) as error:
+        raise InputError(
+            f"{shown(path)}: cannot open this kind of URL ({error}). "
+            "For s3://, install dmoflow[s3]."
+        ) from None

@@ -1,0 +1,1 @@
+"""Hot loops on plain arrays, compiled by numba. Each is serial: Dask runs them in parallel."""

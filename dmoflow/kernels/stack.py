@@ -1,0 +1,39 @@
+"""Count what is live at each sample of a stack, and divide by it."""
+
+import numpy as np
+
+from dmoflow.kernels.compile import kernel
+
+
+@kernel
+def trim_to_signal(amplitude: np.ndarray, first: np.ndarray, stop: np.ndarray) -> None:
+    """Shrink each trace's window [first, stop) past its leading and trailing zeros."""
+    for i in range(amplitude.shape[0]):
+        for j in range(amplitude.shape[1]):
+            while first[i, j] < stop[i, j] and amplitude[i, j, first[i, j]] == 0:
+                first[i, j] += 1
+            while first[i, j] < stop[i, j] and amplitude[i, j, stop[i, j] - 1] == 0:
+                stop[i, j] -= 1
+
+
+@kernel
+def count_live(first: np.ndarray, stop: np.ndarray, samples: int) -> np.ndarray:
+    """Return (midpoint, time): how many offsets' windows [first, stop) hold each sample."""
+    live = np.zeros((first.shape[1], samples), np.uint16)
+    for j in range(first.shape[1]):
+        for i in range(first.shape[0]):
+            window = live[j, first[i, j] : max(first[i, j], stop[i, j])]
+            for t in range(window.size):
+                window[t] += np.uint16(1)
+    return live
+
+
+@kernel
+def normalise(total: np.ndarray, live: np.ndarray) -> bool:
+    """Divide in place by the live count, where there is one. Return whether all is finite."""
+    bad = 0
+    for j in range(total.shape[0]):
+        for t in range(total.shape[1]):
+            total[j, t] /= np.float32(max(live[j, t], 1))
+            bad += not abs(total[j, t]) < np.inf
+    return bad == 0

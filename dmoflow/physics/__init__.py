@@ -1,0 +1,1 @@
+"""The papers' equations, on NumPy arrays, in metres and seconds."""

@@ -1,0 +1,1 @@
+"""Pipeline files, and running them here or on a cluster."""

@@ -1,0 +1,1 @@
+"""Processing steps, each from a Dataset to a lazy Dataset."""

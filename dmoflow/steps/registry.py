@@ -1,0 +1,98 @@
+"""One definition of each step, for Python, for pipeline files and for the manual."""
+
+import functools
+import inspect
+import typing
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any, TypeVar, cast
+
+import pydantic
+import xarray as xr
+
+from dmoflow._support.errors import InputError, suggest
+from dmoflow.survey.model import history, labelled, with_step
+
+# Each step's module in this package, imported only when the step is used.
+STEP_MODULES = {
+    "stack": "stack",
+}
+
+Function = TypeVar("Function", bound=Callable[..., xr.Dataset])
+
+
+@dataclass(frozen=True)
+class Step:
+    """A step as a pipeline sees it."""
+
+    name: str
+    function: Callable[..., xr.Dataset]
+    parameters: type[pydantic.BaseModel]
+    needs_velocity: bool
+
+
+_STEPS: dict[str, Step] = {}
+
+
+def get_step(name: str) -> Step:
+    """Return the step of this name."""
+    if name not in STEP_MODULES:
+        raise InputError(f"There is no step '{name}'. {suggest(name, STEP_MODULES)}")
+    import_module(f"dmoflow.steps.{STEP_MODULES[name]}")
+    return _STEPS[name]
+
+
+def step(function: Function) -> Function:
+    """Make `function(survey, [velocity,] parameters...)` a step.
+
+    Its annotations, `Annotated[type, Field(description=...)]`, become the schema that checks
+    every call. The call is added to the history, unless the function did that itself in order
+    to record what it chose.
+    """
+    name, signature = function.__name__, inspect.signature(function)
+    hints = typing.get_type_hints(function, include_extras=True)
+    fields: dict[str, Any] = {
+        key: (hints[key], ... if parameter.default is parameter.empty else parameter.default)
+        for key, parameter in signature.parameters.items()
+        if key not in ("survey", "velocity")
+    }
+    config = pydantic.ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)
+    schema = pydantic.create_model(name, __config__=config, __doc__=function.__doc__, **fields)
+
+    @functools.wraps(function)
+    def checked(survey: xr.Dataset, *args: Any, **kwargs: Any) -> xr.Dataset:
+        for key in kwargs.keys() - signature.parameters.keys():
+            raise InputError(f"{name} has no parameter '{key}'. {suggest(key, fields)}")
+        if not isinstance(survey, xr.Dataset) or "amplitude" not in survey:
+            raise InputError(f"{name} takes a survey: a Dataset as open_survey returns it.")
+        given = signature.bind_partial(survey, *args, **kwargs).arguments
+        try:
+            values = schema(**{key: _plain(given[key]) for key in fields if key in given})
+        except pydantic.ValidationError as error:
+            raise InputError(f"{name}: {explain(error)}") from None
+        velocity = {"velocity": given["velocity"]} if "velocity" in given else {}
+        result = function(survey, **velocity, **dict(values))
+        if len(history(result)) == len(history(survey)):
+            result = with_step(result, name, values.model_dump(mode="json"))
+        return labelled(result)
+
+    _STEPS[name] = Step(name, checked, schema, "velocity" in signature.parameters)
+    return cast(Function, checked)
+
+
+def explain(error: pydantic.ValidationError) -> str:
+    """Put a schema's first complaint into one sentence."""
+    first = error.errors()[0]
+    key = first["loc"][0] if first["loc"] else "the value"
+    if first["type"] == "missing":
+        return f"'{'.'.join(map(str, first['loc']))}' is required."
+    reason = first["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    return f"{key} is {first['input']!r}, but {reason}."
+
+
+def _plain(value: Any) -> Any:
+    """Turn NumPy values into the lists and numbers that a pipeline file would hold."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    return value.tolist() if hasattr(value, "tolist") else value

@@ -1,0 +1,174 @@
+"""The survey: an xarray Dataset of amplitude(offset, midpoint, time) and what describes it."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from dmoflow._support.errors import InputError
+
+FORMAT_VERSION = 1
+GATHER_DIMS = ("offset", "midpoint", "time")
+
+# One value for each trace. Only mutes and NMO add the live window, and the stack reads it.
+TRACE_HEADERS = ("fold", "trace_offset", "live_start", "live_end")
+
+# name: (units, long_name)
+_LABELS = {
+    "amplitude": ("1", "amplitude"),
+    "fold": ("1", "fold"),
+    "trace_offset": ("m", "offset of the trace"),
+    "live_start": ("s", "first time that is not muted"),
+    "live_end": ("s", "last time that is not muted"),
+    "offset": ("m", "offset"),
+    "midpoint": ("m", "midpoint"),
+    "time": ("s", "time"),
+    "depth": ("m", "depth"),
+    "angle": ("degrees", "phase angle"),
+    "x": ("m", "map x"),
+    "y": ("m", "map y"),
+    "cdp": ("1", "CDP number"),
+    "vnmo": ("m/s", "NMO velocity"),
+    "eta": ("1", "eta"),
+}
+
+# A chunk of about this size is large enough for object storage and small enough that a single
+# gather, which needs a whole column of chunks, shows at once.
+_CHUNK_BYTES = 2_000_000
+CHUNK_MIDPOINTS = 128
+
+
+class Axis(NamedTuple):
+    """A regular axis."""
+
+    start: float
+    step: float
+    size: int
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.start + self.step * np.arange(self.size)
+
+    @property
+    def end(self) -> float:
+        """The last value."""
+        return self.start + self.step * (self.size - 1)
+
+
+def axis(survey: xr.Dataset, name: str) -> Axis:
+    """Return a coordinate as a regular axis. One of a single value has a step of 1."""
+    values = np.asarray(survey[name].values, float)
+    if values.size == 0:
+        raise InputError(f"The survey's {name} axis is empty. Select a range that holds data.")
+    if values.size == 1:
+        return Axis(float(values[0]), 1.0, 1)
+    regular = Axis(float(values[0]), float(values[-1] - values[0]) / (values.size - 1), values.size)
+    if not regular.step > 0 or np.abs(values - regular.values).max() > 0.01 * regular.step:
+        raise InputError(
+            f"The survey's {name} axis must rise in equal steps. Select it with a slice, not a list."
+        )
+    return regular
+
+
+def chunk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the stored chunk of an ([offset,] midpoint, time) volume: whole traces."""
+    *lead, midpoints, samples = shape
+    run = min(midpoints, CHUNK_MIDPOINTS)
+    fits = _CHUNK_BYTES // (4 * CHUNK_MIDPOINTS * samples)
+    return (*(min(size, 2 ** int(np.log2(np.clip(fits, 1, 8)))) for size in lead), run, samples)
+
+
+def labelled(survey: xr.Dataset) -> xr.Dataset:
+    """Give every variable that the format knows its units and name, and stamp the version."""
+    survey = survey.copy()
+    for name, (units, long_name) in _LABELS.items():
+        if name in survey.variables:
+            variable = survey.variables[name]
+            variable.attrs = {"units": units, "long_name": long_name, **variable.attrs}
+    survey.attrs = {"format_version": FORMAT_VERSION, "history": [], **survey.attrs}
+    return survey
+
+
+def make_survey(
+    amplitude: Any,
+    offset: Any,
+    midpoint: Any,
+    time: Any,
+    *,
+    fold: Any = None,
+    trace_offset: Any = None,
+    attrs: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """Build a survey from an (offset, midpoint, time) NumPy or Dask array.
+
+    Offset and midpoint are in metres and time in seconds. By default each cell holds one trace,
+    at its bin's offset, on a line along x.
+    """
+    offset, midpoint, time = (np.asarray(values, float) for values in (offset, midpoint, time))
+    shape = (offset.size, midpoint.size)
+    if amplitude.shape != (*shape, time.size):
+        raise InputError(
+            f"The amplitudes have shape {amplitude.shape}, but (offset, midpoint, time) "
+            f"is {(*shape, time.size)}."
+        )
+    if fold is None:
+        fold = np.broadcast_to(np.int32(1), shape)
+    if trace_offset is None:
+        trace_offset = np.broadcast_to(offset.astype(np.float32)[:, None], shape)
+    survey = xr.Dataset(
+        {
+            "amplitude": (GATHER_DIMS, amplitude.astype(np.float32, copy=False)),
+            "fold": (GATHER_DIMS[:2], fold.astype(np.int32, copy=False)),
+            "trace_offset": (GATHER_DIMS[:2], trace_offset.astype(np.float32, copy=False)),
+        },
+        coords={
+            "offset": offset,
+            "midpoint": midpoint,
+            "time": time,
+            "x": ("midpoint", midpoint),
+            "y": ("midpoint", np.zeros_like(midpoint)),
+            "cdp": ("midpoint", np.arange(1, midpoint.size + 1)),
+        },
+        attrs=dict(attrs or {}),
+    )
+    return labelled(survey)
+
+
+def history(survey: xr.Dataset) -> list[dict[str, Any]]:
+    """Return the steps applied so far, oldest first, each {"step": ..., "parameters": {...}}."""
+    return list(survey.attrs.get("history", []))
+
+
+def with_step(survey: xr.Dataset, step: str, parameters: Mapping[str, Any]) -> xr.Dataset:
+    """Return the survey with one more entry in its history. Parameters must be JSON values."""
+    entry = {"step": step, "parameters": dict(parameters)}
+    return survey.assign_attrs(history=[*history(survey), entry])
+
+
+def last_step(survey: xr.Dataset, step: str) -> dict[str, Any] | None:
+    """Return the parameters of the latest `step` in the history, or None."""
+    found = [entry["parameters"] for entry in history(survey) if entry["step"] == step]
+    return found[-1] if found else None
+
+
+def applied_nmo(survey: xr.Dataset) -> dict[str, Any] | None:
+    """Return the parameters of the NMO that the data carry now, or None if they carry none.
+
+    Data that were corrected before ingest give {"law": None}.
+    """
+    nmo = last_step(survey, "nmo")
+    if nmo is not None:
+        return None if nmo.get("inverse") else nmo
+    return {"law": None} if (last_step(survey, "ingest") or {}).get("nmo_applied") else None
+
+
+def require_gathers(survey: xr.Dataset, step: str) -> None:
+    """Refuse anything but prestack data in time."""
+    dims = survey["amplitude"].dims
+    if "offset" not in dims and "offset" not in survey.coords:
+        kind = "angle gathers" if "angle" in dims else "a stack"
+        raise InputError(
+            f"{step} needs prestack gathers (offset, midpoint, time), but the data are {kind}. "
+            f"Put {step} earlier in the steps, or start from the prestack survey."
+        )

@@ -1,0 +1,1 @@
+"""The velocity model and its files."""

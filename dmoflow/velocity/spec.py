@@ -1,0 +1,100 @@
+"""Turn whatever a user gives as `velocity` into a model, and note it in an output."""
+
+import inspect
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+from dask.delayed import delayed
+
+from dmoflow._support.errors import InputError, suggest
+from dmoflow.velocity.model import Velocity, VelocityLike
+
+VELOCITY_KEYS = tuple(inspect.signature(Velocity).parameters)
+
+# A model of up to this many values is kept whole in an output's attributes.
+_RECORDED_VALUES = 5000
+# From the vnmo and eta of a store, a profile is taken at most this many times along the line.
+_STORED_PROFILES = 257
+
+
+def as_velocity(velocity: VelocityLike, survey: xr.Dataset | None = None) -> Velocity:
+    """Return the model that `velocity` describes; for None, the one that `survey` carries."""
+    if isinstance(velocity, Velocity):
+        return velocity
+    if velocity is None:
+        if survey is None or "vnmo" not in survey:
+            raise InputError("This step needs a velocity, such as {vnmo: 2500, eta: 0.1}.")
+        velocity = survey
+    if isinstance(velocity, xr.Dataset):
+        return _from_dataset(velocity)
+    if isinstance(velocity, str) and velocity == "estimate":
+        raise InputError("In Python, call dmoflow.estimate_velocity(survey) and pass its result.")
+    if isinstance(velocity, str | os.PathLike):
+        velocity = {"file": velocity}
+    if not isinstance(velocity, Mapping):
+        return Velocity(velocity)
+    if "file" in velocity:
+        from dmoflow.velocity.files import read_velocity
+
+        options = {key: value for key, value in velocity.items() if key != "file"}
+        return read_velocity(velocity["file"], survey=survey, **options)
+    for key in velocity.keys() - set(VELOCITY_KEYS):
+        raise InputError(f"velocity has no key '{key}'. {suggest(key, (*VELOCITY_KEYS, 'file'))}")
+    return Velocity(**velocity)
+
+
+def with_velocity(survey: xr.Dataset, velocity: Velocity) -> xr.Dataset:
+    """Add the effective `vnmo` and `eta`, lazily, to an output in time that used them."""
+    midpoint, time = survey["midpoint"].values, survey["time"].values
+    token = tokenize(velocity, midpoint, time)
+    runs = survey["amplitude"].chunksizes.get("midpoint", (midpoint.size,))
+    fields = da.blockwise(
+        _fields,
+        "fyt",
+        da.from_array(midpoint, chunks=(runs,)),
+        "y",
+        delayed(velocity, name=f"velocity-{velocity.__dask_tokenize__()}", traverse=False),
+        None,
+        delayed(time, pure=True),
+        None,
+        new_axes={"f": 2, "t": time.size},
+        name=f"effective-{tokenize(token, runs)}",
+        meta=np.empty((0, 0, 0), np.float32),
+    )
+    dims = ("midpoint", "time")
+    result = survey.assign(vnmo=(dims, fields[0]), eta=(dims, fields[1]))
+    result.attrs = {key: value for key, value in survey.attrs.items() if key != "velocity"}
+    # Effective values alone lose vp0, vs0 and the wave, which later steps need.
+    if velocity.vnmo.size <= _RECORDED_VALUES or velocity.vp0 is not None:
+        values = velocity.to_dict()
+        result.attrs["velocity"] = {k: v for k, v in values.items() if not k.endswith("_error")}
+    return result
+
+
+def _fields(midpoint: np.ndarray, velocity: Velocity, time: np.ndarray) -> np.ndarray:
+    places = midpoint[:1] if velocity.midpoint.size == 1 else midpoint
+    fields = np.array(velocity.effective(places, time), np.float32)
+    return np.broadcast_to(fields, (2, midpoint.size, time.size))
+
+
+def _from_dataset(dataset: xr.Dataset) -> Velocity:
+    """Read a processed survey's model, or what `Velocity.to_dataset` returned."""
+    if "vnmo" not in dataset or "time" not in dataset["vnmo"].dims:
+        raise InputError("The dataset holds no vnmo against time, so it gives no velocity.")
+    if "velocity" in dataset.attrs:
+        return Velocity(**dataset.attrs["velocity"])
+    fields = dataset[[key for key in VELOCITY_KEYS if key in dataset.data_vars]]
+    if "midpoint" not in fields.dims:
+        fields = fields.expand_dims("midpoint")
+    if "amplitude" in dataset:
+        rows = np.linspace(0, fields.sizes["midpoint"] - 1, _STORED_PROFILES)
+        fields = fields.isel(midpoint=np.unique(rows.round().astype(int)))
+    fields = fields.transpose("midpoint", "time").compute()
+    values: dict[str, Any] = {str(key): field.values for key, field in fields.data_vars.items()}
+    values |= {key: dataset.attrs[key] for key in ("interval", "wave") if key in dataset.attrs}
+    return Velocity(midpoint=fields["midpoint"].values, time=fields["time"].values, **values)
