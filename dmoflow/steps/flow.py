@@ -187,7 +187,9 @@ class _TileTasks(Mapping):
     def __getitem__(self, key: Any) -> Task:
         region = self.regions[key]
         inputs = self.flow.source.inputs(self.reader, region, self.amplitude)
-        return Task(key, _run, TaskRef(self.recipe_key), self.function, DataNode(None, region), inputs)
+        return Task(
+            key, _run, TaskRef(self.recipe_key), self.function, DataNode(None, region), inputs
+        )
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self.regions)

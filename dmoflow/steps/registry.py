@@ -16,7 +16,17 @@ from dmoflow.survey.model import history, labelled, with_step
 
 # Each step's module in this package, imported only when the step is used.
 STEP_MODULES = {
+    "gain": "filters",
+    "agc": "filters",
+    "bandpass": "filters",
+    "mute": "filters",
+    "statics": "statics",
+    "nmo": "nmo",
+    "dmo": "dmo",
     "stack": "stack",
+    "migrate": "migrate",
+    "angle_gathers": "angle_gathers",
+    "save": "save",
 }
 
 Function = TypeVar("Function", bound=Callable[..., xr.Dataset])

@@ -7,7 +7,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.task_spec import DataNode, Dict, List, Task, TaskRef
+from dask.task_spec import DataNode, List, Task, TaskRef
 
 from dmoflow.steps.tiles import Region, Stage, Tile
 from dmoflow.survey.chunks import ChunkedArray
@@ -104,9 +104,9 @@ class ArraySource:
         """Return the task that assembles the source's tile for `region`."""
         needed = reader.needs(region)
         names = sorted(reader.headers & self.arrays.keys())
-        headers = Dict({name: self._part(name, needed) for name in names})
+        headers = List(*(self._part(name, needed) for name in names))
         volume = self._part("amplitude", needed) if amplitude else None
-        return Task(None, Tile, DataNode(None, needed), volume, headers)
+        return Task(None, _tile, DataNode(None, (needed, names)), volume, headers)
 
     def _part(self, name: str, region: Region) -> Any:
         array = self.arrays[name]
@@ -140,6 +140,11 @@ def trace_arrays(survey: xr.Dataset) -> dict[str, Any]:
         **headers,
         "amplitude": volume.astype(np.float32).rechunk({2: -1}),
     }
+
+
+def _tile(layout: tuple[Region, list[str]], volume: Any, headers: list[np.ndarray]) -> Tile:
+    region, names = layout
+    return Tile(region, volume, dict(zip(names, headers, strict=True)))
 
 
 def _pieces(edges: np.ndarray, part: slice) -> dict[int, slice]:

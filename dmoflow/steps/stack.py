@@ -43,7 +43,9 @@ def stack(survey: xr.Dataset) -> xr.Dataset:
     name, partial_name = f"stack-{token}", f"tile-{token}"
     graph = flow.layer(partial_name, Grid(partial_name, chunks), partial)
     tree = _sum_tree(name, partial_name, len(chunks[0]), len(chunks[1]))
-    graph = HighLevelGraph({**graph.layers, name: tree}, {**graph.dependencies, name: {partial_name}})
+    graph = HighLevelGraph(
+        {**graph.layers, name: tree}, {**graph.dependencies, name: {partial_name}}
+    )
     section = da.Array(graph, name, (chunks[1], (time.size,)), meta=np.empty((0, 0), np.float32))
 
     result = survey.drop_dims("offset", errors="ignore").drop_vars("offset", errors="ignore")
@@ -61,7 +63,9 @@ def tile_midpoints(midpoints: int, samples: int) -> tuple[int, ...]:
     target = dask.config.get("dmoflow.tile-midpoints", None)
     if target is not None:
         return even_blocks(midpoints, target, CHUNK_MIDPOINTS if target >= CHUNK_MIDPOINTS else 1)
-    return even_blocks(midpoints, int(np.clip(_TILE_SAMPLES // samples, 512, 1024)), CHUNK_MIDPOINTS)
+    return even_blocks(
+        midpoints, int(np.clip(_TILE_SAMPLES // samples, 512, 1024)), CHUNK_MIDPOINTS
+    )
 
 
 def _stack_tiles(flow: Flow, samples: int) -> Chunks:

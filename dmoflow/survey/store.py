@@ -159,4 +159,6 @@ class _BlockReader:
 
     def __call__(self, block_id: tuple[int, ...] = ()) -> np.ndarray:
         sizes = zip(block_id, self.chunks, strict=True)
-        return self.stored.arrays[self.name].read(tuple(slice(i * n, (i + 1) * n) for i, n in sizes))
+        return self.stored.arrays[self.name].read(
+            tuple(slice(i * n, (i + 1) * n) for i, n in sizes)
+        )

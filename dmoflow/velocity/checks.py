@@ -57,7 +57,9 @@ def checked_grids(
     if "vs0" in grids:
         horizontal = grids["vnmo"] * np.sqrt(1 + 2 * eta)
         slowest_p = np.minimum.reduce([grids["vp0"], grids["vnmo"], horizontal])
-        refuse("vs0", grids["vs0"] >= slowest_p, "S must be slower than P. Are vp0 and vs0 swapped?")
+        refuse(
+            "vs0", grids["vs0"] >= slowest_p, "S must be slower than P. Are vp0 and vs0 swapped?"
+        )
     for grid in grids.values():
         grid.setflags(write=False)
     return places, times, dict(sorted(grids.items()))
