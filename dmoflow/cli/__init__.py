@@ -1,0 +1,104 @@
+"""The `dmoflow` command. Each subcommand is the function `command` of the module of its name."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+from dmoflow import __version__
+from dmoflow._support.errors import DmoflowError, DmoflowWarning
+from dmoflow.pipeline.messages import say
+from dmoflow.pipeline.signals import Terminated, stopping_on_sigterm
+
+COMMANDS = (
+    *("demo", "info", "ingest", "check", "run", "submit", "status", "cancel"),
+    *("export", "synth", "plot", "explore", "velocity", "report", "verify", "schema"),
+)
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Run a command, and exit with 0 for success, 2 for bad input or 1 for a failed run."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    # Dask supplies the parallelism, so that --workers N means N cores.
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    # A console that cannot show a file's name must not fail the run.
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings(), stopping_on_sigterm():
+            _print_warnings()
+            sys.exit(_invoke(arguments))
+    except DmoflowError as error:
+        _fail(str(error), error.exit_status)
+    except Terminated:
+        _fail("Stopped by SIGTERM. Run the same command to resume.", 128 + signal.SIGTERM)
+    except KeyboardInterrupt:
+        _fail("Stopped. Run the same command to resume.", 128 + signal.SIGINT)
+    except MemoryError:
+        _fail("Out of memory. Use fewer --workers, or a machine with more memory.", 1)
+    except OSError as error:
+        _fail(str(error), 1)
+
+
+def _invoke(arguments: list[str]) -> int:
+    try:
+        _application(arguments)(args=arguments, prog_name="dmoflow")
+    except SystemExit as stop:
+        # Typer turns Ctrl-C into a silent exit.
+        if stop.code == 128 + signal.SIGINT:
+            raise KeyboardInterrupt from None
+        raise
+    return 0
+
+
+def _application(arguments: list[str]) -> typer.Typer:
+    application = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,  # importing rich would double the time that --help takes
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    application.callback()(_overview)
+    for name in [name for name in COMMANDS if arguments[:1] == [name]] or COMMANDS:
+        if find_spec(f"{__name__}.{name}") is not None:
+            application.command(name)(import_module(f"{__name__}.{name}").command)
+    return application
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"dmoflow {__version__}")
+        raise typer.Exit
+
+
+def _overview(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Anisotropic NMO, dip moveout, stack and migration of prestack seismic lines, on Dask.
+
+    Start with: dmoflow demo
+    """
+
+
+def _print_warnings() -> None:
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        kind = "" if issubclass(category, DmoflowWarning) else f"{category.__name__}: "
+        say(f"Warning: {kind}{message}")
+
+    warnings.showwarning = show
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    say(f"Error: {message}")
+    sys.exit(status)

@@ -1,0 +1,59 @@
+"""The options that several commands share, and the Dask set-up that they choose."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated
+
+import typer
+
+Scheduler = Annotated[
+    str | None,
+    typer.Option(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="A running Dask scheduler, such as tls://host:8786, or its scheduler file.",
+    ),
+]
+Workers = Annotated[
+    int | None,
+    typer.Option(
+        "--workers", metavar="N", min=1, help="Cores to use on this machine (default: all)."
+    ),
+]
+TlsCaFile = Annotated[
+    str | None,
+    typer.Option("--tls-ca-file", metavar="PEM", help="The authority that signed the cluster."),
+]
+TlsCert = Annotated[
+    str | None, typer.Option("--tls-cert", metavar="PEM", help="This client's certificate.")
+]
+TlsKey = Annotated[
+    str | None, typer.Option("--tls-key", metavar="PEM", help="This client's private key.")
+]
+Wait = Annotated[
+    float,
+    typer.Option(
+        "--wait", metavar="SECONDS", min=0, help="How long a cluster may have no workers."
+    ),
+]
+PipelineFile = Annotated[str, typer.Argument(metavar="PIPELINE", help="A pipeline file (YAML).")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Change one value of the pipeline, such as dmo.max_dip=60. May be repeated.",
+    ),
+]
+Force = Annotated[bool, typer.Option("--force", help="Redo everything, even if it is up to date.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for other programs.")]
+
+
+@contextmanager
+def computing(scheduler: str | None = None, workers: int | None = None) -> Iterator[None]:
+    """Run the Dask graphs inside on `scheduler`, or on `workers` cores here, showing progress."""
+    from dmoflow.pipeline.engine import Connection, engine
+    from dmoflow.pipeline.progress import shown_progress
+
+    with engine(Connection(scheduler), workers, shown_progress()):
+        yield

@@ -1,0 +1,44 @@
+"""Text on its way to a terminal, a log or a record: no credentials, and no control codes."""
+
+import os
+import re
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+_SECRET_NAME = re.compile(r"secret|passw|token|credential|(access|account|api|private)_?key", re.I)
+_SHORTEST_SECRET = 8  # a shorter value, such as "1", would blank out innocent text
+_URL = re.compile(r"(?<=://)(?:[^/\s]*@)?(?P<rest>[^\s?'\"]*)(?:\?[^\s'\"]*=[^\s'\"]*)?")
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def scrubbed(value: Any) -> Any:
+    """Return text, or JSON values, without URLs' passwords and queries or the environment's keys."""
+    secrets = [
+        secret
+        for name, secret in os.environ.items()
+        if _SECRET_NAME.search(name) and len(secret) >= _SHORTEST_SECRET
+    ]
+
+    def scrub(item: Any) -> Any:
+        if isinstance(item, Mapping):
+            return {key: scrub(part) for key, part in item.items()}
+        if isinstance(item, list | tuple):
+            return [scrub(part) for part in item]
+        if not isinstance(item, str):
+            return item
+        for secret in secrets:
+            item = item.replace(secret, "***")
+        return _URL.sub(r"\g<rest>", item)
+
+    return scrub(value)
+
+
+def printable(text: str) -> str:
+    """Return `text` scrubbed, and with any terminal escape in it spelt out."""
+    return _CONTROL.sub(lambda match: f"\\x{ord(match[0]):02x}", scrubbed(text))
+
+
+def say(text: str) -> None:
+    """Write a line of progress, a warning or an error to stderr."""
+    print(printable(text), file=sys.stderr, flush=True)
