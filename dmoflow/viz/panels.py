@@ -1,0 +1,172 @@
+"""Cut a two-dimensional panel out of a survey, reading only the chunks that it shows."""
+
+import math
+
+import numpy as np
+import xarray as xr
+
+from dmoflow._support.errors import InputError
+from dmoflow._support.paths import PathLike
+from dmoflow.steps.flow import read_tile
+from dmoflow.steps.tiles import Region
+from dmoflow.survey.model import GATHER_DIMS, labelled
+from dmoflow.survey.store import open_survey
+
+SurveyLike = xr.Dataset | xr.DataArray | PathLike
+
+# No screen shows more traces than this, so a longer line is thinned as it is read.
+MAX_TRACES = 3000
+
+
+def as_survey(survey: SurveyLike) -> xr.Dataset:
+    """Return a survey from itself, from its amplitudes or from the path of its store."""
+    if isinstance(survey, xr.DataArray):
+        survey = survey.to_dataset(name="amplitude")
+    elif not isinstance(survey, xr.Dataset):
+        survey = open_survey(survey)
+    if "amplitude" not in survey:
+        raise InputError("The dataset holds no 'amplitude', so it is not a survey.")
+    for name, size in survey["amplitude"].sizes.items():
+        if size == 0:
+            raise InputError(f"The {name} axis is empty. Select a range that holds data.")
+    # A selection of one value leaves a scalar coordinate: make it a dimension again.
+    for name in ("midpoint", "offset"):
+        if name in survey.coords and name not in survey.dims:
+            survey = survey.expand_dims(name)
+    return labelled(survey.transpose("offset", "angle", "midpoint", ..., missing_dims="ignore"))
+
+
+def is_prestack(survey: xr.Dataset) -> bool:
+    """Tell gathers in time from a stack or an image."""
+    return survey["amplitude"].dims == GATHER_DIMS
+
+
+def nearest(survey: xr.Dataset, name: str, value: float) -> int:
+    """Return the index along `name` nearest to `value`, which must lie on the axis."""
+    values = survey[name].values
+    slack = np.abs(np.diff(values)).max() if values.size > 1 else 0.5
+    if not values.min() - slack <= value <= values.max() + slack:
+        units = survey[name].attrs.get("units", "")
+        raise InputError(
+            f"There is no {name} at {value:g} {units}: the data run from {values.min():g} to "
+            f"{values.max():g} {units}."
+        )
+    return int(np.abs(values - value).argmin())
+
+
+def thinned(survey: xr.Dataset, limit: int = MAX_TRACES) -> xr.Dataset:
+    """Return at most `limit` evenly spaced midpoints."""
+    step = math.ceil(survey.sizes["midpoint"] / limit)
+    return survey if step == 1 else survey.isel(midpoint=slice(None, None, step))
+
+
+def midpoint_fold(survey: xr.Dataset) -> np.ndarray:
+    """Return the number of traces at each midpoint."""
+    if "fold" not in survey:
+        return np.full(survey.sizes["midpoint"], survey.sizes.get("offset", 1))
+    fold = survey["fold"]
+    return fold.sum([dim for dim in fold.dims if dim != "midpoint"]).values
+
+
+def full_midpoints(survey: xr.Dataset, count: int = 1) -> np.ndarray:
+    """Return up to `count` midpoints of high fold, in m, spread evenly along the line."""
+    fold = midpoint_fold(survey)
+    full = np.flatnonzero(fold >= 0.8 * fold.max())
+    chosen = full[((np.arange(count) + 0.5) / count * full.size).astype(int)]
+    return survey["midpoint"].values[np.unique(chosen)]
+
+
+def gather(survey: xr.Dataset, midpoint: float | None = None) -> xr.DataArray:
+    """Return the traces at a midpoint, at their true offsets; by default a central, full one."""
+    if not is_prestack(survey):
+        raise InputError(
+            "These data have no offsets, so they have no CMP gather. Plot a section of them, "
+            "or take the gather from the prestack survey."
+        )
+    index = nearest(survey, "midpoint", full_midpoints(survey)[0] if midpoint is None else midpoint)
+    # One tile, so that lazy NMO and DMO are computed for this midpoint alone.
+    tile = read_tile(survey, Region(slice(0, survey.sizes["offset"]), slice(index, index + 1)))
+    offsets = np.where(tile.fold[:, 0] > 0, tile.trace_offset[:, 0], survey["offset"].values)
+    return xr.DataArray(
+        tile.amplitude[:, 0],
+        dims=("offset", "time"),
+        coords={
+            **survey["midpoint"].isel(midpoint=index).coords,
+            "offset": ("offset", offsets, survey["offset"].attrs),
+            "time": survey["time"].variable,
+        },
+    ).sortby("offset")
+
+
+def section(survey: xr.Dataset, offset: float | None = None) -> xr.DataArray:
+    """Return a stack, or one offset's section; by default the nearest offset that is well filled.
+
+    Angle gathers give their sum over angle.
+    """
+    amplitude = thinned(survey)["amplitude"]
+    if "offset" in amplitude.dims:
+        index = near_offset(survey) if offset is None else nearest(survey, "offset", offset)
+        return amplitude.isel(offset=index).compute()
+    if offset is not None:
+        raise InputError("These data have no offsets to choose from. Leave the offset out.")
+    return (amplitude.mean("angle") if "angle" in amplitude.dims else amplitude).compute()
+
+
+def near_offset(survey: xr.Dataset) -> int:
+    """Return the index of the shortest offset that has at least half the traces of the fullest."""
+    distance = np.abs(survey["offset"].values)
+    if "fold" in survey:
+        filled = (survey["fold"] > 0).sum("midpoint").values
+        distance = np.where(2 * filled >= filled.max(), distance, np.inf)
+    return int(distance.argmin())
+
+
+def live_traces(panel: xr.DataArray) -> xr.DataArray:
+    """Return the traces that hold anything; all of them, if none does."""
+    live = np.nan_to_num(panel.values).any(axis=1)
+    return panel[live] if live.any() else panel
+
+
+def regular(panel: xr.DataArray) -> xr.DataArray:
+    """Return the live traces on a regular axis, each as wide as the usual gap between them.
+
+    A shot-ordered line fills only some cells of a gather. Those that are left empty by the
+    geometry close up, and real gaps, such as the middle of a split spread, stay as NaN.
+    """
+    panel = live_traces(panel)
+    dim = panel.dims[0]
+    panel = panel.drop_duplicates(dim).sortby(dim)
+    places = panel[dim].values.astype(float)
+    gaps = np.diff(places)
+    if gaps.size == 0 or np.ptp(gaps) <= 0.02 * gaps.min():
+        return panel
+    width = float(np.median(gaps))
+    columns = min(math.ceil(4 * np.ptp(places) / width), 2 * MAX_TRACES)
+    grid = np.linspace(places[0] - 3 * width / 8, places[-1] + 3 * width / 8, columns + 4)
+    reach = max(0.8 * width, grid[1] - grid[0])
+    result = panel.assign_coords({dim: places}).reindex(
+        {dim: grid}, method="nearest", tolerance=reach
+    )
+    result[dim].attrs = panel[dim].attrs
+    return result
+
+
+def clip_level(values: np.ndarray, percentile: float) -> float:
+    """Return a percentile of the magnitude of the samples that are not muted."""
+    if not 0 < percentile <= 100:
+        raise InputError(f"clip is {percentile}, but it is a percentile: give 0 to 100, as in 99.")
+    magnitude = np.abs(values[np.isfinite(values)])
+    # Mutes, and the rounding noise between synthetic events, would pull the level to nothing.
+    live = magnitude[magnitude > 1e-5 * magnitude.max(initial=0)]
+    return float(np.percentile(live, percentile)) if live.size else 1.0
+
+
+def describe(panel: xr.DataArray) -> str:
+    """Say where in the survey a panel lies."""
+    scalars = {name: value for name, value in panel.coords.items() if value.ndim == 0}
+    if "midpoint" in scalars:
+        cdp = f" (CDP {int(scalars['cdp'])})" if "cdp" in scalars else ""
+        return f"Midpoint {float(scalars['midpoint']):.0f} m{cdp}"
+    if "offset" in scalars:
+        return f"Offset {float(scalars['offset']):.0f} m"
+    return ""

@@ -1,0 +1,163 @@
+"""Plots of coherence panels and velocity models."""
+
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
+
+from dmoflow._support.errors import InputError, suggest
+from dmoflow.survey.model import labelled
+from dmoflow.velocity.model import Velocity, VelocityLike
+from dmoflow.velocity.spec import as_velocity
+from dmoflow.viz.drawing import axes_or_new, colour_map, draw_image, label, label_axes, set_title
+from dmoflow.viz.panels import describe
+
+_SCANNED = ("vnmo", "eta", "qw")
+_MARKED_PICKS = 60  # a model with more times than this is drawn as a curve alone
+
+
+def plot_semblance(
+    panel: xr.DataArray,
+    velocity: VelocityLike = None,
+    ax: Axes | None = None,
+    *,
+    cmap: str = "turbo",
+    title: str | None = None,
+) -> Axes:
+    """Plot a coherence panel against time and `vnmo`, `eta` or `qw`, with a model's picks on it.
+
+    Picks that have an uncertainty get bars of one standard deviation. A joint scan shows the best
+    over eta at each velocity, and a scan of many midpoints its central one.
+    """
+    panel = flat_panel(panel)
+    name = str(panel.dims[0])
+    ax = axes_or_new(ax, (4.5, 6))
+    peak = float(np.nan_to_num(panel.values).max()) or 1.0
+    # A mesh, because trial velocities are often evenly spaced in slowness.
+    mesh = ax.pcolormesh(
+        panel[name].values,
+        panel["time"].values,
+        panel.values.T,
+        cmap=colour_map(cmap),
+        vmin=0,
+        vmax=peak,
+        shading="gouraud" if min(panel.shape) > 1 else "nearest",
+        rasterized=True,
+    )
+    limits = ax.get_xlim(), sorted(ax.get_ylim(), reverse=True)
+    ax.figure.colorbar(mesh, ax=ax, label="Semblance", aspect=35, pad=0.02)
+    if velocity is not None:
+        _draw_picks(ax, as_velocity(velocity), name, panel)
+    ax.set(xlim=limits[0], ylim=limits[1])
+    label_axes(ax, panel)
+    set_title(ax, describe(panel) if title is None else title)
+    return ax
+
+
+def plot_velocity(
+    velocity: VelocityLike,
+    field: Literal["vnmo", "eta"] = "vnmo",
+    *,
+    midpoint: float | None = None,
+    ax: Axes | None = None,
+    cmap: str | None = None,
+    title: str | None = None,
+) -> Axes:
+    """Plot the effective `vnmo` or `eta` of a model, or of a survey that carries one.
+
+    A model that varies along the line makes a coloured section. Otherwise, or given `midpoint`
+    (m), it makes a curve against time, in a band of one standard deviation where that is known.
+    """
+    if field not in ("vnmo", "eta"):
+        raise InputError(f"There is no field '{field}'. {suggest(field, ('vnmo', 'eta'))}")
+    model = as_velocity(velocity)
+    times = _span(model.time, velocity, "time", 0.0)
+    if midpoint is not None or model.midpoint.size == 1:
+        ax = axes_or_new(ax, (3.5, 6))
+        place = model.midpoint[0] if midpoint is None else midpoint
+        _draw_profile(ax, model, field, place, times)
+        where = "" if midpoint is None else f"Midpoint {midpoint:.0f} m"
+    else:
+        ax = axes_or_new(ax, (9, 5))
+        values = _field(model, field, _span(model.midpoint, velocity, "midpoint"), times)
+        colours = colour_map(cmap or ("turbo" if field == "vnmo" else "viridis"))
+        image = draw_image(ax, values, cmap=colours, interpolation="bilinear")
+        bar = ax.figure.colorbar(image, ax=ax, label=label(values), aspect=35, pad=0.02)
+        bar.ax.ticklabel_format(useOffset=False)
+        where = f"Effective {'Vnmo' if field == 'vnmo' else 'eta'}"
+    set_title(ax, where if title is None else title)
+    return ax
+
+
+def flat_panel(panel: xr.DataArray) -> xr.DataArray:
+    """Return a scan as (trial value, time), computed and with units."""
+    scanned = [name for name in _SCANNED if name in getattr(panel, "dims", ())]
+    if not scanned or "time" not in panel.dims:
+        raise InputError(
+            "plot_semblance takes a panel on time and vnmo, eta or qw, as scan_velocity returns."
+        )
+    if "midpoint" in panel.dims:
+        panel = panel.isel(midpoint=panel.sizes["midpoint"] // 2)
+    panel = panel.max([dim for dim in panel.dims if dim not in (scanned[0], "time")])
+    panel = panel.transpose(scanned[0], "time").sortby(scanned[0]).compute()
+    return labelled(panel.to_dataset(name="semblance"))["semblance"]
+
+
+def _span(knots: np.ndarray, source: VelocityLike, name: str, *ends: float) -> np.ndarray:
+    """Return a fine axis over a survey's extent, or else over a model's."""
+    if isinstance(source, xr.Dataset) and "amplitude" in source and name in source.dims:
+        knots, ends = source[name].values, ()
+    first, last = min(knots.min(), *ends, np.inf), knots.max()
+    return np.linspace(first, last if last > first else first + 1, 300)
+
+
+def _field(model: Velocity, name: str, midpoints: np.ndarray, times: np.ndarray) -> xr.DataArray:
+    vnmo, eta = model.effective(midpoints, np.maximum(times, 0))
+    values = {"vnmo": vnmo, "eta": eta, "qw": 1 / (1 + 2 * eta)}[name]
+    coords = {"midpoint": midpoints, "time": times}
+    return labelled(xr.Dataset({name: (tuple(coords), values)}, coords))[name]
+
+
+def _error(model: Velocity, name: str, midpoint: float, times: np.ndarray) -> np.ndarray | None:
+    """Return one standard deviation of a field under a midpoint, if the model has it."""
+    grid = model.vnmo_error if name == "vnmo" else model.eta_error
+    if grid is None or model.interval:
+        return None
+    at_knots = [np.interp(midpoint, model.midpoint, column) for column in grid.T]
+    error = np.interp(times, model.time, at_knots)
+    if name == "qw":
+        error *= 2 * _field(model, "qw", np.array([midpoint]), times).values[0] ** 2
+    return error
+
+
+def _draw_profile(ax: Axes, model: Velocity, name: str, midpoint: float, times: np.ndarray) -> None:
+    curve = _field(model, name, np.array([midpoint]), times)
+    values = curve.values[0]
+    (line,) = ax.plot(values, times)
+    error = _error(model, name, midpoint, times)
+    if error is not None:
+        band = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
+        ax.fill_betweenx(times, values - error, values + error, **band)
+    ax.set(xlabel=label(curve), ylabel=label(curve["time"]), ylim=(times[-1], times[0]))
+    ax.ticklabel_format(useOffset=False)
+    ax.grid(alpha=0.3)
+
+
+def _draw_picks(ax: Axes, model: Velocity, name: str, panel: xr.DataArray) -> None:
+    place = np.array([panel["midpoint"] if "midpoint" in panel.coords else model.midpoint.mean()])
+    times = panel["time"].values
+    outline = [withStroke(linewidth=2.6, foreground="black")]
+    ax.plot(_field(model, name, place, times)[0], times, "w", lw=1.2, path_effects=outline)
+    if 1 < model.time.size <= _MARKED_PICKS:
+        ax.errorbar(
+            _field(model, name, place, model.time).values[0],
+            model.time,
+            xerr=_error(model, name, place[0], model.time),
+            fmt="o",
+            color="white",
+            markeredgecolor="black",
+            markersize=4,
+            elinewidth=0.9,
+        )
