@@ -1,0 +1,68 @@
+"""dmoflow plot"""
+
+from typing import Annotated
+
+import typer
+
+from dmoflow.cli.options import Scheduler, Workers, computing
+
+_KINDS = "overview, section, gather, slice, fk, semblance, velocity, fold or geometry"
+Range = tuple[float, float] | None
+
+
+def command(
+    store: Annotated[str, typer.Argument(metavar="STORE", help="Gathers, a stack or an image.")],
+    picture: Annotated[str, typer.Argument(metavar="PNG", help="Or .pdf, .svg or .jpg.")],
+    kind: Annotated[
+        str | None, typer.Option(help=f"{_KINDS}. By default, what suits the data.")
+    ] = None,
+    midpoint: Annotated[
+        float | None, typer.Option(metavar="M", help="Show the gather nearest to this midpoint.")
+    ] = None,
+    offset: Annotated[
+        float | None, typer.Option(metavar="M", help="Show the section nearest to this offset.")
+    ] = None,
+    time: Annotated[
+        float | None, typer.Option(metavar="S", help="Show the slice at this time.")
+    ] = None,
+    midpoints: Annotated[
+        Range, typer.Option(metavar="FIRST LAST", help="Show only these midpoints, in m.")
+    ] = None,
+    times: Annotated[
+        Range, typer.Option(metavar="FIRST LAST", help="Show only these times (s) or depths (m).")
+    ] = None,
+    style: Annotated[str | None, typer.Option(help="density (default) or wiggle.")] = None,
+    clip: Annotated[
+        float | None, typer.Option(metavar="PERCENTILE", help="Where to clip (default: 99).")
+    ] = None,
+    cmap: Annotated[str | None, typer.Option(help="A matplotlib colour map.")] = None,
+    agc: Annotated[
+        float | None, typer.Option(metavar="S", help="Balance the display with this AGC window.")
+    ] = None,
+    title: Annotated[str | None, typer.Option(help="A heading (default: the store).")] = None,
+    dpi: Annotated[int, typer.Option(min=30, max=600, help="Dots for each inch.")] = 110,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Draw a store: a section, gather, spectrum, semblance, velocity, fold or geometry."""
+    import dmoflow
+    from dmoflow._support.paths import shown
+    from dmoflow.pipeline.messages import printable
+    from dmoflow.viz import drawing, overview, panels, saving
+
+    survey = panels.as_survey(store)
+    file_format = saving.picture_kind(picture)
+    if agc is not None:
+        survey = dmoflow.agc(survey, window=agc)
+    vertical = str(survey["amplitude"].dims[-1])
+    for name, limits in (("midpoint", midpoints), (vertical, times)):
+        if limits is not None:
+            survey = survey.sel({name: slice(*sorted(limits))})
+    given = {"style": style, "clip": clip, "cmap": cmap}
+    look = {name: value for name, value in given.items() if value is not None}
+    with computing(scheduler, workers):
+        choices = overview.Choices(midpoint, offset, time, look)
+        figure = overview.draw(panels.as_survey(survey), kind, choices)
+    figure.suptitle(printable(shown(store) if title is None else title), parse_math=False)
+    saving.save(picture, drawing.encoded(figure, file_format, dpi))
+    print(printable(shown(picture)))
