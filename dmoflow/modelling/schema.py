@@ -1,0 +1,169 @@
+"""The keys of a model, and their checks."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import numpy as np
+import pydantic
+from pydantic import Field
+
+from dmoflow._support.errors import InputError, suggest
+
+Positive = Annotated[float, Field(gt=0)]
+_LATEST = 100.0  # s; beyond this the times are surely in ms
+
+
+class _Part(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(
+        extra="forbid", allow_inf_nan=False, frozen=True, defer_build=True
+    )
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, values: Any) -> Any:
+        for key, value in values.items() if isinstance(values, Mapping) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"there is no key '{key}'. {suggest(key, cls.model_fields)}")
+            if isinstance(value, bool):
+                raise ValueError(f"{key} cannot be true or false")
+        return values
+
+
+class Range(_Part):
+    """Equally spaced values."""
+
+    start: float = 0.0
+    step: Positive
+    count: Annotated[int, Field(ge=1, le=50_000_000)]
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.start + self.step * np.arange(self.count)
+
+
+class Scatterer(_Part):
+    """A point, at a depth in m or a two-way vertical time in s."""
+
+    x: float
+    depth: Annotated[float, Field(ge=0)] | None = None
+    time: Annotated[float, Field(ge=0, le=_LATEST)] | None = None
+    amplitude: float = 1.0
+
+    @pydantic.model_validator(mode="after")
+    def _placed(self) -> "Scatterer":
+        if (self.depth is None) == (self.time is None):
+            raise ValueError("give either depth (m) or time (two-way, vertical, s)")
+        if not (self.depth or self.time or getattr(self, "dip", 0)):
+            raise ValueError("it must lie below the surface")
+        return self
+
+
+class Reflector(Scatterer):
+    """The plane through a point. A positive dip, in degrees, deepens toward +x."""
+
+    x: float = 0.0
+    dip: Annotated[float, Field(gt=-90, lt=90)] = 0.0
+    extent: tuple[float, float] | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _ordered(self) -> "Reflector":
+        if self.extent is not None and self.extent[0] >= self.extent[1]:
+            raise ValueError("extent must be [least x, greatest x]")
+        return self
+
+
+class Noise(_Part):
+    """Gaussian noise: white, or within a band in Hz."""
+
+    rms: Annotated[float, Field(ge=0)]
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    band: tuple[Annotated[float, Field(ge=0)], Positive] | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _ordered(self) -> "Noise":
+        if self.band is not None and self.band[0] >= self.band[1]:
+            raise ValueError("band must be [low, high], in Hz")
+        return self
+
+
+class Model(_Part):
+    """What `synth` models. Its docstring describes each key."""
+
+    time: Range
+    offset: tuple[float, ...]
+    midpoint: Range | None = None
+    shot: Range | None = None
+    velocity: Any = None
+    reflectors: tuple[Reflector, ...] = ()
+    scatterers: tuple[Scatterer, ...] = ()
+    frequency: Positive = 20.0
+    noise: Noise | None = None
+
+    @pydantic.field_validator("offset", mode="before")
+    @classmethod
+    def _listed(cls, value: Any) -> Any:
+        return Range.model_validate(value).values.tolist() if isinstance(value, Mapping) else value
+
+    @pydantic.field_validator("noise", mode="before")
+    @classmethod
+    def _level(cls, value: Any) -> Any:
+        return {"rms": value} if isinstance(value, int | float) else value
+
+    @pydantic.model_validator(mode="after")
+    def _consistent(self) -> "Model":
+        if (self.midpoint is None) == (self.shot is None):
+            raise ValueError("give either midpoint or shot, as {start: 0, step: 25, count: 100}")
+        if not self.offset or (np.diff(self.offset) <= 0).any():
+            raise ValueError("offset must hold at least one value, and they must rise")
+        if self.time.count < 2:
+            raise ValueError("time.count must be at least 2")
+        if self.time.step > 0.1 or abs(self.time.start) > _LATEST:
+            raise ValueError("is time in ms? Give its start and step in seconds")
+        if not self.events and self.noise is None:
+            raise ValueError("there is nothing to model. Give reflectors, scatterers or noise")
+        if self.events and self.velocity is None:
+            raise ValueError("reflectors and scatterers need a velocity, such as {vnmo: 2500}")
+        nyquist = 0.5 / self.time.step
+        if self.events and self.frequency > nyquist / 2:
+            raise ValueError(
+                f"a wavelet of {self.frequency:g} Hz would be aliased. Lower frequency to "
+                f"{nyquist / 2:g} Hz or less, or shorten time.step"
+            )
+        if self.noise and self.noise.band and self.noise.band[0] >= nyquist:
+            raise ValueError(f"noise.band starts beyond the Nyquist frequency, {nyquist:g} Hz")
+        return self
+
+    @property
+    def events(self) -> tuple[Scatterer, ...]:
+        return (*self.reflectors, *self.scatterers)
+
+
+def checked_model(values: Any, name: str) -> Model:
+    """Return the model in `values`, or raise an error that starts with `name`."""
+    if not isinstance(values, Mapping):
+        raise InputError(f"{name}: a model is a mapping of keys such as time, offset and velocity.")
+    try:
+        return Model.model_validate(_plain(values))
+    except pydantic.ValidationError as error:
+        first = error.errors()[0]
+    where = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in first["loc"])[1:]
+    reason = first["msg"].removeprefix("Value error, ")
+    if first["type"] == "missing":
+        reason = f"{where} is required"
+    elif first["type"] == "model_type":
+        keys = "start, step and count" if where in ("time", "midpoint", "shot") else "keys"
+        reason = f"{where} must be a mapping of {keys}"
+    elif first["type"] == "value_error":
+        reason = f"{where}: {reason}" if where else reason
+    else:
+        reason = f"{where} is {first['input']!r}, but {reason.replace('Input', 'it')}"
+        reason = reason.replace("valid tuple", "list")
+    raise InputError(f"{name}: {reason}{'' if reason[-1] in '.?' else '.'}")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
