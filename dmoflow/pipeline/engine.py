@@ -12,8 +12,12 @@ import dask
 import dask.threaded
 from dask.system import CPU_COUNT
 
-from dmoflow._support.errors import InputError
+from dmoflow._support.errors import InputError, RunError
 from dmoflow.pipeline.progress import Progress
+
+
+class ClusterError(RunError):
+    """The cluster cannot work, so there is no use in trying the next line."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,7 @@ class Connection:
     tls_cert: str | None = None
     tls_key: str | None = None
     wait: float = 30.0  # s, for a cluster that has no workers
+    security: Any = None  # Dask's own object, in place of the files
 
 
 @contextmanager
@@ -41,9 +46,11 @@ def engine(connection: Connection, workers: int | None, progress: Progress) -> I
         client, get = None, _Threads(workers or CPU_COUNT, progress)
         if workers is None and (connection.scheduler is not None or ambient_scheduler()):
             from dmoflow.pipeline.cluster import Watched, connected, require_workers
+            from dmoflow.pipeline.workers import require_same_software
 
             client = stack.enter_context(connected(connection))
             require_workers(client, connection.wait, progress)
+            require_same_software(client)
             get = Watched(client, connection.wait, progress)  # type: ignore[assignment]
         stack.enter_context(dask.config.set(scheduler=get))
         yield client
