@@ -18,6 +18,7 @@ from dmoflow.steps.registry import step
 from dmoflow.steps.sources import Reader
 from dmoflow.steps.tiles import Region, Tile, even_blocks
 from dmoflow.survey.model import CHUNK_MIDPOINTS, Axis, axis, last_step, require_gathers
+from dmoflow.survey.resume import PartialSums
 
 _OFFSETS_PER_TASK = 16
 _TREE_WIDTH = 4
@@ -43,9 +44,9 @@ def stack(survey: xr.Dataset) -> xr.Dataset:
     name, partial_name = f"stack-{token}", f"tile-{token}"
     graph = flow.layer(partial_name, Grid(partial_name, chunks), partial)
     tree = _sum_tree(name, partial_name, len(chunks[0]), len(chunks[1]))
-    graph = HighLevelGraph(
-        {**graph.layers, name: tree}, {**graph.dependencies, name: {partial_name}}
-    )
+    sums = PartialSums(graph.layers[partial_name].mapping)  # type: ignore[attr-defined]
+    layers = {**graph.layers, partial_name: sums, name: tree}
+    graph = HighLevelGraph(layers, {**graph.dependencies, name: {partial_name}})
     section = da.Array(graph, name, (chunks[1], (time.size,)), meta=np.empty((0, 0), np.float32))
 
     result = survey.drop_dims("offset", errors="ignore").drop_vars("offset", errors="ignore")
@@ -113,10 +114,11 @@ def _sum_tree(name: str, partial_name: str, groups: int, runs: int) -> dict:
 
 
 def _add(first: PartialStack, *others: PartialStack) -> PartialStack:
-    total, live = first.total.copy(), first.live.copy()
-    for other in others:
-        total += other.total
-        live += other.live
+    # By position: a sum that an earlier run kept comes back as a plain tuple.
+    total, live = (array.copy() for array in first)
+    for other_total, other_live in others:
+        total += other_total
+        live += other_live
     return PartialStack(total, live)
 
 

@@ -6,23 +6,26 @@ lets each Dask thread decode on its own core.
 """
 
 import itertools
-import os
-import uuid
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import google_crc32c
 import numpy as np
 from numcodecs import blosc
 
 from dmoflow._support.errors import RunError
-from dmoflow._support.paths import filesystem, is_url, shown
+from dmoflow._support.paths import shown
+from dmoflow.survey.storage import checksum, failing_as, get, get_json, put
 
 # Zarr v3's description of what `ChunkedArray` writes; docs/performance.md says why this codec.
 COMPRESSORS = (
     {"name": "blosc", "configuration": {"cname": "lz4", "clevel": 5, "shuffle": "noshuffle"}},
     {"name": "crc32c"},
 )
+
+# Beside the amplitudes, where Zarr neither lists it nor copies it into a store saved again.
+MANIFEST = "amplitude/dmoflow.json"
+RESTORE = "Restore the store from a copy, or make it again with --force."
 
 blosc.use_threads = False  # Dask supplies the parallelism
 
@@ -36,6 +39,7 @@ class ChunkedArray:
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     dtype: str
+    write_id: str = ""  # if given, `read` refuses a store that has been replaced since
 
     def indices(self, region: tuple[slice, ...] = ()) -> Iterator[tuple[int, ...]]:
         """Yield the index of every chunk that `region` touches."""
@@ -55,34 +59,33 @@ class ChunkedArray:
         region = self._whole(region)
         values = np.empty([part.stop - part.start for part in region], self.dtype)
         chunk = np.empty(self.chunks, self.dtype)
-        for index in self.indices(region):
-            inside, outside = self._overlap(index, region)
-            target = values[(*outside, ...)]
-            if target.shape == self.chunks and target.flags.c_contiguous:
-                self.read_chunk(index, target)
-            else:
-                target[...] = self.read_chunk(index, chunk)[inside]
+        try:
+            for index in self.indices(region):
+                inside, outside = self._overlap(index, region)
+                target = values[(*outside, ...)]
+                if target.shape == self.chunks and target.flags.c_contiguous:
+                    self.read_chunk(index, target)
+                else:
+                    target[...] = self.read_chunk(index, chunk)[inside]
+        finally:
+            self._require_same_store()
         return values
 
     def read_chunk(self, index: tuple[int, ...], into: np.ndarray) -> np.ndarray:
         """Decode one chunk into a contiguous array of the chunk's shape."""
-        key = self.key(index)
-        fix = "Restore the store from a copy, or make it again with --force."
-        try:
-            stored = _get(f"{self.store}/{key}")
-        except FileNotFoundError:
-            raise RunError(f"{shown(self.store)}: chunk {key} is missing. {fix}") from None
-        except OSError as error:
-            raise RunError(f"{shown(self.store)}: cannot read chunk {key}: {error}") from None
-        packed = stored[:-4]
-        # Bytes 4 to 8 of a Blosc header hold the decoded size.
-        if stored[-4:] != _checksum(packed) or packed[4:8] != into.nbytes.to_bytes(4, "little"):
-            raise RunError(f"{shown(self.store)}: chunk {key} is corrupt (bad checksum). {fix}")
+        packed = self._packed(index)
+        if isinstance(packed, str):
+            raise RunError(f"{shown(self.store)}: {packed}. {RESTORE}")
         blosc.decompress(packed, into.reshape(-1))
         return into
 
+    def fault(self, index: tuple[int, ...]) -> str | None:
+        """Return what is wrong with a chunk, or None if it is there and its checksum holds."""
+        packed = self._packed(index)
+        return packed if isinstance(packed, str) else None
+
     def write(self, corner: tuple[int, ...], values: np.ndarray) -> None:
-        """Write whole chunks: `values` starts at `corner` and ends at a chunk's or the array's edge."""
+        """Write whole chunks: `values` runs from `corner` to a chunk's or the array's edge."""
         region = tuple(slice(at, at + size) for at, size in zip(corner, values.shape, strict=True))
         for part, size, end in zip(region, self.chunks, self.shape, strict=True):
             if part.start % size or (part.stop % size and part.stop != end):
@@ -95,13 +98,33 @@ class ChunkedArray:
                 chunk[inside] = values[outside]
             flat = np.ascontiguousarray(chunk, self.dtype).reshape(-1)
             packed = blosc.compress(flat, b"lz4", 5, blosc.NOSHUFFLE)
+            with failing_as(self.store, f"write chunk {self.key(index)}"):
+                put(self.store, self.key(index), packed, checksum(packed))
+
+    def _packed(self, index: tuple[int, ...]) -> bytes | str:
+        """Return a chunk's compressed bytes, or a phrase that says why there are none."""
+        key = self.key(index)
+        with failing_as(self.store, f"read chunk {key}"):
             try:
-                _put(f"{self.store}/{self.key(index)}", packed, _checksum(packed))
-            except OSError as error:
-                raise RunError(
-                    f"{shown(self.store)}: cannot write chunk {self.key(index)}: "
-                    f"{error.strerror or error}. Free some space, or choose another output."
-                ) from None
+                stored = get(f"{self.store}/{key}")
+            except FileNotFoundError:
+                return f"chunk {key} is missing"
+        packed, size = stored[:-4], math.prod(self.chunks) * np.dtype(self.dtype).itemsize
+        # Bytes 4 to 8 of a Blosc header hold the decoded size.
+        if stored[-4:] != checksum(packed) or packed[4:8] != size.to_bytes(4, "little"):
+            return f"chunk {key} is corrupt (bad checksum)"
+        return packed
+
+    def _require_same_store(self) -> None:
+        if not self.write_id:
+            return
+        with failing_as(self.store, f"read {MANIFEST}"):
+            manifest = get_json(f"{self.store}/{MANIFEST}") or {}
+        if manifest.get("write_id") != self.write_id:
+            raise RunError(
+                f"{shown(self.store)} was replaced or deleted after it was opened, or this worker "
+                "cannot see it. Open it again."
+            )
 
     def _whole(self, region: tuple[slice, ...]) -> tuple[slice, ...]:
         parts = itertools.zip_longest(region, self.shape, fillvalue=slice(None))
@@ -117,34 +140,3 @@ class ChunkedArray:
             inside.append(slice(first - i * size, last - i * size))
             outside.append(slice(first - part.start, last - part.start))
         return tuple(inside), tuple(outside)
-
-
-def _checksum(data: bytes) -> bytes:
-    return int(google_crc32c.value(data)).to_bytes(4, "little")
-
-
-def _get(path: str) -> bytes:
-    if is_url(path):
-        fs, inner = filesystem(path)
-        return fs.cat_file(inner)
-    with open(path, "rb") as file:
-        return file.read()
-
-
-def _put(path: str, *parts: bytes) -> None:
-    """Write a file so that it is either absent or whole."""
-    if is_url(path):
-        fs, inner = filesystem(path)
-        if "file" in fs.protocol:
-            return _put(inner, *parts)
-        return fs.pipe_file(inner, b"".join(parts))
-    os.makedirs(os.path.dirname(path), exist_ok=True)
-    temporary = f"{path}.{uuid.uuid4().hex}.tmp"
-    try:
-        with open(temporary, "wb") as file:
-            file.writelines(parts)
-        os.replace(temporary, path)
-    except OSError:
-        if os.path.exists(temporary):
-            os.remove(temporary)
-        raise

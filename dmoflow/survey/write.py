@@ -1,130 +1,182 @@
-"""Write a survey to a Zarr store, chunk by chunk."""
+"""Write a survey to a Zarr store, so that a crash loses little and spoils nothing."""
 
-import json
+import hashlib
+import itertools
 import uuid
+from collections.abc import Iterable
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
 
 from dmoflow._support.errors import InputError
-from dmoflow._support.paths import PathLike, absolute, filesystem, shown
-from dmoflow.survey.chunks import COMPRESSORS, ChunkedArray
-from dmoflow.survey.model import chunk_shape, labelled
+from dmoflow._support.paths import PathLike, shown
+from dmoflow.survey.chunks import ChunkedArray
+from dmoflow.survey.layout import Layout
+from dmoflow.survey.lock import output_lock
+from dmoflow.survey.outputs import check_output, is_trace_file, stores_read
+from dmoflow.survey.resume import PartialSums, keeping_sums, sound_chunks
+from dmoflow.survey.staging import Staging
+from dmoflow.survey.storage import failing_as, resolved
 from dmoflow.survey.store import open_survey
 
-_HEADER_MIDPOINTS = 1024  # in one chunk of a trace header
+# With this many blocks of output, a crash costs little without partial sums, which on such a
+# line would take much room.
+_ENOUGH_BLOCKS = 32
+_TREE_WIDTH = 256
 
 
-def write_survey(survey: xr.Dataset, path: PathLike) -> xr.Dataset:
-    """Compute a survey into a Zarr store, and return it opened from there."""
-    fs, root = filesystem(path)
-    if fs.exists(root) and not fs.exists(f"{root}/amplitude/zarr.json"):
-        raise InputError(f"{shown(path)} holds something else. Choose another output.")
-    survey = labelled(survey)
-    staging = f"{absolute(path)}.partial"
-    arrays = create_arrays(survey, staging)
-    dask.compute(*(write_array(arrays[name], survey[name].data) for name in arrays))
-    write_root(survey, staging)
-    if fs.exists(root):
-        fs.rm(root, recursive=True)
-    fs.mv(f"{root}.partial", root, recursive=True)
-    return open_survey(path)
+def write_survey(
+    survey: xr.Dataset, path: PathLike, *, fingerprint: str | None = None, force: bool = False
+) -> xr.Dataset:
+    """Compute a survey into a Zarr store, at a path or a URL, and return it opened from there.
+
+    The store takes its name only when it is whole, and a dmoflow store that is there already
+    survives until then. InputError refuses a path that holds anything else, or that the survey
+    reads; RunError refuses one that another run is writing.
+
+    `fingerprint` is any text that changes whenever the result would. With one, a call that fails
+    or is killed leaves its finished tiles in PATH.partial, and the next call with the same
+    fingerprint computes only the rest. `force` discards those tiles first.
+
+    The result's `encoding["tiles"]` is {"kept": ..., "done": ...}: how many tiles came from an
+    earlier call, and how many this one computed.
+    """
+    if is_trace_file(path):
+        raise InputError(f"{shown(path)} names a trace file, not a store. Write it with export.")
+    layout = Layout(survey)
+    check_output(path, stores_read(survey))
+    with output_lock(path) as lock:
+        with failing_as(path, "write there"):
+            staging = Staging(resolved(path), _job(layout, fingerprint), force)
+        tiles = {"kept": _tile_count(layout.survey["amplitude"].data), "done": 0}
+        if not staging.finished:
+            try:
+                tiles = _write_chunks(layout, staging, keep_sums=fingerprint is not None)
+                lock.require_held()
+                with failing_as(path, "finish the store"):
+                    layout.finish(staging.store)
+                    staging.publish()
+            except BaseException as error:
+                if (fingerprint is None or isinstance(error, InputError)) and lock.is_held():
+                    staging.abandon()
+                raise
+        written = open_survey(path)
+    written.encoding["tiles"] = tiles
+    return written
 
 
-def create_arrays(survey: xr.Dataset, store: str) -> dict[str, ChunkedArray]:
-    """Write the metadata of every variable, and return the arrays, still without chunks."""
-    fs, root = filesystem(store)
-    arrays = {}
-    for name, variable in survey.variables.items():
-        array = ChunkedArray(
-            store, str(name), variable.shape, _stored_chunks(variable), variable.dtype.name
-        )
-        attributes = dict(variable.attrs)
-        riders = [
-            str(other)
-            for other, coordinate in survey.coords.items()
-            if other not in survey.dims and set(coordinate.dims) <= set(variable.dims)
-        ]
-        if name in survey.data_vars and riders:
-            attributes["coordinates"] = " ".join(riders)
-        fs.makedirs(f"{root}/{name}", exist_ok=True)
-        fs.pipe_file(f"{root}/{name}/zarr.json", _json(_metadata(array, variable.dims, attributes)))
-        arrays[str(name)] = array
-    return arrays
-
-
-def write_array(array: ChunkedArray, data: Any) -> da.Array | None:
-    """Write NumPy data now. For Dask data, return an array of one task for each block."""
-    if not isinstance(data, da.Array):
-        array.write((0,) * len(array.shape), np.asarray(data))
+def _job(layout: Layout, fingerprint: str | None) -> str | None:
+    """Name the job. A fingerprint used for two different surveys still cannot mix their tiles."""
+    if fingerprint is None:
         return None
+    axes = {name: index.tolist() for name, index in layout.survey.indexes.items()}
+    shapes = {name: (a.shape, a.chunks, a.dtype) for name, a in layout.arrays("").items()}
+    job = (
+        fingerprint,
+        sorted(axes.items()),
+        sorted(shapes.items()),
+        layout.survey.attrs["history"],
+    )
+    return hashlib.sha256(repr(job).encode()).hexdigest()
+
+
+def _write_chunks(layout: Layout, staging: Staging, keep_sums: bool) -> dict[str, int]:
+    """Write every variable in one computation, so that they share the work they have in common."""
+    graphs, wanted = [], []
+    blocks = done = 1
+    for name, array in layout.arrays(staging.store).items():
+        data = layout.survey.variables[name].data
+        if not isinstance(data, da.Array) or not data.size:
+            array.write((0,) * len(array.shape), np.asarray(data))
+            continue
+        data = _aligned(data, array)
+        writer = _BlockWriter(array, data.chunks)
+        sound = sound_chunks(array) if staging.resumed else set()
+        indices = itertools.product(*map(range, data.numblocks))
+        missing = [index for index in indices if not (sound and writer.is_done(index, sound))]
+        tasks = writer.tasks(data)
+        graphs.append(tasks.dask)
+        wanted += [(tasks.name, *index) for index in missing]
+        if name == "amplitude":
+            blocks, done = data.npartitions, len(missing)
+    if wanted:
+        last = f"finish-{uuid.uuid4().hex}"
+        graph = HighLevelGraph.merge(*graphs)
+        writers = {key[0] for key in wanted}
+        graph = HighLevelGraph(
+            {**graph.layers, last: _joined(last, wanted)}, {**graph.dependencies, last: writers}
+        )
+        sums = sum(len(layer) for layer in graph.layers.values() if isinstance(layer, PartialSums))
+        if keep_sums and sums and blocks < _ENOUGH_BLOCKS:
+            graph, unsaved = keeping_sums(graph, staging.sums)
+            needed = graph.cull({(last,)}).keys() if staging.resumed else unsaved
+            blocks, done = sums, len(unsaved.intersection(needed))
+        da.Array(graph, last, (), meta=np.empty((), bool)).compute()
+    return {"kept": blocks - done, "done": done}
+
+
+def _tile_count(data: Any) -> int:
+    return data.npartitions if isinstance(data, da.Array) else 1
+
+
+def _aligned(data: da.Array, array: ChunkedArray) -> da.Array:
+    """Return the data in blocks of whole stored chunks, so that no two tasks write one chunk."""
     aligned = {
         dim: size * max(1, max(blocks) // size)
         for dim, (blocks, size) in enumerate(zip(data.chunks, array.chunks, strict=True))
-        if any(block % size for block in blocks[:-1])
+        if any(block % size for block in blocks[:-1]) or 0 in blocks
     }
-    data = data.rechunk(aligned)
-    starts = tuple(np.cumsum((0, *blocks[:-1])).tolist() for blocks in data.chunks)
-    return data.map_blocks(
-        _BlockWriter(array, starts),
-        name=f"write-{array.name}-{uuid.uuid4().hex}",
-        chunks=tuple((1,) * count for count in data.numblocks),
-        dtype=bool,
-        meta=np.empty((0,) * data.ndim, bool),
-    )
+    return data.rechunk(aligned) if aligned else data
 
 
-def write_root(survey: xr.Dataset, store: str) -> None:
-    """Write the group's metadata. Until it exists, nothing opens the store."""
-    fs, root = filesystem(store)
-    own = {"variables": list(survey.variables), "write_id": uuid.uuid4().hex}
-    group = {"zarr_format": 3, "node_type": "group", "attributes": {**survey.attrs, **own}}
-    fs.pipe_file(f"{root}/zarr.json", _json(group))
+def _joined(name: str, keys: list[tuple]) -> dict[tuple, Task]:
+    """Return a tree of tasks that waits for `keys`: a scheduler then forgets each as it ends."""
+    tasks: dict[tuple, Task] = {}
+    while len(keys) > _TREE_WIDTH:
+        groups = [keys[i : i + _TREE_WIDTH] for i in range(0, len(keys), _TREE_WIDTH)]
+        keys = [(f"join-{name}", len(tasks) + i) for i in range(len(groups))]
+        for key, group in zip(keys, groups, strict=True):
+            tasks[key] = Task(key, _ended, *map(TaskRef, group))
+    return {**tasks, (name,): Task((name,), _ended, *map(TaskRef, keys))}
+
+
+def _ended(*_: Any) -> np.ndarray:
+    return np.ones((), bool)
 
 
 class _BlockWriter:
-    def __init__(self, array: ChunkedArray, starts: tuple[list[int], ...]) -> None:
-        self.array, self.starts = array, starts
+    """Writes each block of a Dask array to the chunks that it covers."""
 
-    def __call__(self, block: np.ndarray, block_id: tuple[int, ...] = ()) -> np.ndarray:
-        corner = tuple(starts[i] for starts, i in zip(self.starts, block_id, strict=True))
-        self.array.write(corner, block)
-        return np.ones((1,) * block.ndim, bool)
+    def __init__(self, array: ChunkedArray, blocks: Iterable[tuple[int, ...]]) -> None:
+        self.array = array
+        self.edges = tuple(np.cumsum((0, *sizes)) for sizes in blocks)
 
+    def tasks(self, data: da.Array) -> da.Array:
+        return data.map_blocks(
+            self,
+            name=f"write-{self.array.name}-{uuid.uuid4().hex}",
+            chunks=tuple((1,) * count for count in data.numblocks),
+            dtype=bool,
+            meta=np.empty((0,) * data.ndim, bool),
+        )
 
-def _stored_chunks(variable: xr.Variable) -> tuple[int, ...]:
-    if variable.ndim > 1 and variable.dims[-1] in ("time", "depth"):
-        return chunk_shape(variable.shape)
-    if variable.ndim > 1 and variable.dims[-1] == "midpoint":
-        return (*variable.shape[:-1], min(variable.shape[-1], _HEADER_MIDPOINTS))
-    return variable.shape
+    def is_done(self, block: tuple[int, ...], sound: set[tuple[int, ...]]) -> bool:
+        return sound.issuperset(self.array.indices(self._region(block)))
 
+    def __call__(self, values: np.ndarray, block_id: tuple[int, ...] = ()) -> np.ndarray:
+        region, values = self._region(block_id), np.asarray(values)
+        # A block of another shape than it declared would leave chunks out, or overrun others.
+        if values.shape != (shape := tuple(part.stop - part.start for part in region)):
+            raise ValueError(
+                f"block {block_id} of {self.array.name} is {values.shape}, not {shape}"
+            )
+        self.array.write(tuple(part.start for part in region), values)
+        return np.ones((1,) * values.ndim, bool)
 
-def _metadata(array: ChunkedArray, dims: tuple, attributes: dict[str, Any]) -> dict[str, Any]:
-    dtype = np.dtype(array.dtype)
-    compress, checksum = COMPRESSORS
-    sizes = {"typesize": dtype.itemsize, "blocksize": 0}
-    return {
-        "zarr_format": 3,
-        "node_type": "array",
-        "shape": array.shape,
-        "data_type": array.dtype,
-        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": array.chunks}},
-        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-        # Other readers then show a lost chunk as a hole, not as silence.
-        "fill_value": {"f": "NaN", "b": False}.get(dtype.kind, 0),
-        "codecs": [
-            {"name": "bytes", "configuration": {"endian": "little"}},
-            {"name": "blosc", "configuration": {**compress["configuration"], **sizes}},  # type: ignore
-            checksum,
-        ],
-        "attributes": attributes,
-        "dimension_names": dims,
-    }
-
-
-def _json(value: Any) -> bytes:
-    return json.dumps(value, indent=1, default=lambda item: item.tolist()).encode()
+    def _region(self, block: tuple[int, ...]) -> tuple[slice, ...]:
+        pairs = zip(self.edges, block, strict=True)
+        return tuple(slice(int(edges[i]), int(edges[i + 1])) for edges, i in pairs)
