@@ -1,0 +1,92 @@
+"""Find the reflections of a conditioned supergather, whatever their dip and velocity."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from dmoflow.inversion.supergather import SAMPLES_PER_PERIOD, Supergather
+from dmoflow.kernels.beams import BLOCK, scan_beams, slant_stacks
+
+_ROWS = 160  # offsets closer than this fraction of the spread are summed together
+_STRETCH = 0.4  # the largest moveout that a hyperbola is trusted for, as a fraction of t0 ...
+_LONGEST = 12 * SAMPLES_PER_PERIOD  # ... and in samples
+_MOVEOUT_STEP = 0.4 * SAMPLES_PER_PERIOD
+_STEEPEST = 0.55 * SAMPLES_PER_PERIOD  # samples a midpoint: beyond this a dip is aliased
+_EDGE_STEP = 0.3 * SAMPLES_PER_PERIOD  # between slopes, in samples at the supergather's edge
+_LEAST_POWER = 7.0  # noise alone gives 1 on average
+
+
+class Candidate(NamedTuple):
+    """A maximum of the scan. Times are in samples from time zero, and lengths in metres."""
+
+    power: float  # the squared stack, over the number of traces
+    time: float
+    slope: float
+    slowness: float  # 1/Vnmo^2
+    reach: float  # the largest offset that was stacked
+
+
+def trial_slopes(gather: Supergather, slowest: float) -> np.ndarray:
+    """Return the slopes dt0/dy to scan, in samples a metre, symmetric about zero."""
+    places = np.unique(gather.distance)
+    if places.size < 3:
+        return np.zeros(1)
+    steepest = min(_STEEPEST / np.diff(places).min(), 2 / (slowest * gather.time.step))
+    step = 2 * _EDGE_STEP / np.ptp(places)
+    count = min(int(steepest / step), 2 * places.size)
+    return step * np.arange(-count, count + 1)
+
+
+def find_candidates(gather: Supergather, slowest: float) -> list[Candidate]:
+    """Return the maxima over time, slope and velocity (m/s, from `slowest`), strongest first."""
+    traces, offset, distance, _, time = gather
+    _, row = np.unique(np.round(offset * (_ROWS / offset[-1])), return_inverse=True)
+    counts = np.bincount(row)
+    row_offset = np.bincount(row, offset) / counts
+    slopes = trial_slopes(gather, slowest)
+    beams = np.zeros((slopes.size, counts.size, time.size + _LONGEST + 2 * BLOCK), np.float32)
+    slant_stacks(traces, row, distance, slopes, beams)
+
+    origin = time.start / time.step
+    firsts = range(max(int(SAMPLES_PER_PERIOD - origin), 0), time.size, BLOCK)
+    power = np.zeros((len(firsts), slopes.size, BLOCK), np.float32)
+    best = np.zeros(power.shape, np.int32)
+    trials = []
+    for first, strongest, chosen in zip(firsts, power, best, strict=True):
+        centre = origin + first + BLOCK / 2
+        slowness, rows = _trial_curves(centre, row_offset, (slowest * time.step) ** -2.0)
+        arrival = np.sqrt(centre**2 + slowness[:, None] * row_offset**2)
+        shifts = np.rint(arrival - centre).astype(np.int32)
+        scale = np.float32(1 / np.cumsum(counts)[rows - 1])
+        flattening = np.float32(centre / arrival)
+        scan_beams(beams, first, shifts, flattening, rows, scale, strongest, chosen)
+        trials.append((row_offset[rows - 1], arrival[np.arange(rows.size), rows - 1] - centre))
+    if not trials:
+        return []
+
+    panel = power.transpose(1, 0, 2).reshape(slopes.size, -1)
+    highest = ndimage.maximum_filter(panel, (3, SAMPLES_PER_PERIOD + 3))
+    least = min(_LEAST_POWER, 0.3 * offset.size)
+    found = []
+    for beam, sample in np.argwhere((panel == highest) & (panel > least)):
+        block, within = divmod(sample, BLOCK)
+        reach, moveout = (column[best[block, beam, within]] for column in trials[block])
+        t0 = origin + firsts[0] + sample
+        slowness = moveout * (2 * t0 + moveout) / reach**2
+        found.append(Candidate(panel[beam, sample], t0, slopes[beam], slowness, reach))
+    return sorted(found, reverse=True)
+
+
+def _trial_curves(t0: float, offset: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return trial values of 1/Vnmo^2, evenly spaced in moveout, and the offsets each one uses."""
+    longest = min(_STRETCH * t0, _LONGEST)
+    moveout = np.linspace(0, longest, int(longest / _MOVEOUT_STEP) + 2)
+    gain = moveout * (2 * t0 + moveout)  # t^2 - t0^2
+    # Slower curves reach the longest moveout within the spread, and use only the offsets before.
+    nearest = offset[min(max(offset.size // 8, 3), offset.size - 1)]
+    ratio = gain[-1] / gain[-2] if gain.size > 2 else 1.5
+    slower = ratio ** np.arange(1, 2 * np.log(offset[-1] / nearest) / np.log(ratio))
+    slowness = np.concatenate([gain, gain[-1] * slower]) / offset[-1] ** 2
+    slowness = slowness[: np.searchsorted(slowness, most) + 1]
+    return slowness, np.searchsorted(offset**2, 1.001 * gain[-1] / np.maximum(slowness, 1e-30))

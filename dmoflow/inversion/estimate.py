@@ -1,0 +1,173 @@
+"""Invert prestack data for effective Vnmo and eta along the line, with no picking by hand."""
+
+from typing import Any, Self
+
+import dask
+import numpy as np
+import pydantic
+import xarray as xr
+from pydantic import Field
+
+from dmoflow._support.errors import InputError, suggest, warn
+from dmoflow.inversion.events import Findings, as_table, measure_tile
+from dmoflow.inversion.picking import first_model, zero_dip_velocity
+from dmoflow.inversion.smoothing import Prior
+from dmoflow.inversion.supergather import APERTURE, checked_gathers, midpoints_in, regions_along
+from dmoflow.inversion.tomography import SCHEDULE, Fit, effective_values, fit_layers
+from dmoflow.steps.flow import map_tiles
+from dmoflow.steps.registry import explain
+from dmoflow.survey.model import axis
+from dmoflow.velocity.model import Velocity
+
+_KNOTS = 24
+_TRIAL_ETAS = (0.0, -0.08, 0.1, 0.2, 0.32)
+_CLEAR = 20.0  # a significance that noise does not reach
+_RESOLVED = 0.04  # the largest standard deviation at which eta counts as measured
+
+
+class EstimateOptions(pydantic.BaseModel):
+    """The options of `estimate_velocity`, and of a pipeline's `velocity: {estimate: {...}}`."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
+
+    min_velocity: float = Field(80, ge=20, description="The lowest Vnmo to accept, in m/s.")
+    max_velocity: float = Field(7000, ge=20, le=15000, description="The highest Vnmo, in m/s.")
+    min_eta: float = Field(-0.2, ge=-0.2, le=0.8, description="The lowest eta to accept.")
+    max_eta: float = Field(0.8, ge=-0.2, le=0.8, description="The highest eta to accept.")
+    eta: float | None = Field(
+        None, ge=-0.2, le=0.8, description="Hold eta at this value, and estimate Vnmo alone."
+    )
+    spacing: float | None = Field(
+        None,
+        gt=0,
+        description="The distance between analyses, in m. By default a twelfth of the line, "
+        "but from one aperture to 128 midpoints.",
+    )
+    aperture: float | None = Field(
+        None, gt=0, description="The length of each supergather, in m. By default 24 midpoints."
+    )
+    frequency: float | None = Field(
+        None, ge=0.5, description="The reflections' dominant frequency, in Hz. By default measured."
+    )
+
+    @pydantic.model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.min_velocity >= self.max_velocity:
+            raise ValueError("min_velocity must be below max_velocity")
+        if self.min_eta > self.max_eta:
+            raise ValueError("min_eta must not be above max_eta")
+        return self
+
+
+def estimate_velocity(survey: xr.Dataset, **options: Any) -> Velocity:
+    """Return the effective Vnmo and eta that the gathers' moveout implies, with their errors.
+
+    The gathers must not have had NMO. This computes at once, on the current Dask scheduler; only
+    the times of the reflections come back from it. The options are `min_velocity`, `max_velocity`,
+    `min_eta`, `max_eta`, a fixed `eta`, and the `spacing`, `aperture` and `frequency` of the
+    analysis. Where the data cannot resolve eta, it warns and gives an eta of 0.
+    """
+    settings = checked_options("estimate_velocity", options)
+    survey = checked_gathers(survey, "estimate_velocity")
+    width = midpoints_in(survey, settings.aperture, APERTURE)
+    line, time = axis(survey, "midpoint"), axis(survey, "time")
+    regions = regions_along(survey, width, settings.spacing)
+    slowest = 0.9 * settings.min_velocity
+    tasks = map_tiles(survey, regions, measure_tile, line, time, slowest, settings.frequency)
+    return _model(dask.compute(*tasks), time.end, settings)
+
+
+def checked_options(name: str, options: dict[str, Any]) -> EstimateOptions:
+    """Return the options, or say what is wrong with them."""
+    for key in options.keys() - EstimateOptions.model_fields.keys():
+        raise InputError(
+            f"{name} has no option '{key}'. {suggest(key, EstimateOptions.model_fields)}"
+        )
+    try:
+        return EstimateOptions(**options)
+    except pydantic.ValidationError as error:
+        raise InputError(f"{name}: {explain(error)}") from None
+
+
+def _model(findings: tuple[Findings, ...], end_time: float, settings: EstimateOptions) -> Velocity:
+    events = _reflections(findings, settings)
+    midpoints, location = np.unique(events.midpoint, return_inverse=True)
+    # Knots are closer near the surface, where velocity changes fastest.
+    knots = 1.02 * end_time * np.linspace(0, 1, _KNOTS) ** 1.3
+    bounds = settings.min_velocity, settings.max_velocity
+    eta_bounds = settings.min_eta, settings.max_eta
+    fixed = settings.eta
+    etas = [fixed] if fixed is not None else list(dict.fromkeys(np.clip(_TRIAL_ETAS, *eta_bounds)))
+    models = first_model(events, location, knots, bounds, etas)
+
+    def fitted(models: np.ndarray, eta: float | None) -> Fit:
+        typical = np.average(events.time, weights=np.log(events.significance))
+        mean = np.repeat([np.log(models[:, 0]).mean(), eta or 0.0], knots.size)
+        gaps = np.diff(midpoints) / events.offset.max()
+        prior = Prior(knots / typical, gaps, mean, free=eta is None)
+        return fit_layers(events, location, knots, models, prior, SCHEDULE)
+
+    fit = fitted(models, fixed)
+    _require_reflections(events.significance[fit.weight > 0.2], settings)
+    time, values = effective_values(fit, knots)
+    if fixed is None and not _resolves_eta(fit, location, time, values):
+        fixed = float(np.clip(0, *eta_bounds))
+        warn(
+            "These data cannot resolve eta: that takes offsets beyond the reflectors' depth, or "
+            f"both flat and dipping reflectors, clear of the noise. Eta is set to {fixed:g}."
+        )
+        models = first_model(events, location, knots, bounds, [fixed])
+        values[:2] = effective_values(fitted(models, fixed), knots)[1][:2]
+    vnmo, eta, vnmo_error, eta_error = values
+    if fixed is not None:
+        eta = np.full_like(eta, fixed)
+    return Velocity(
+        np.clip(vnmo, *bounds).round(2),
+        (eta if settings.eta is not None else np.clip(eta, *eta_bounds)).round(5),
+        time=time.round(6),
+        midpoint=midpoints.round(3),
+        vnmo_error=vnmo_error.round(2),
+        eta_error=eta_error.round(5) * (settings.eta is None),
+    )
+
+
+def _reflections(findings: tuple[Findings, ...], settings: EstimateOptions) -> Any:
+    """Return the table of reflections within the bounds, or say why there is none."""
+    offsets = max((found.offsets for found in findings), default=0)
+    if offsets == 0:
+        raise InputError(
+            "estimate_velocity: every trace is dead, so there is no moveout to measure. "
+            "Check the input, and any mute before this."
+        )
+    if offsets < 4:
+        count = "a single offset" if offsets == 1 else f"only {offsets} offsets"
+        raise InputError(
+            f"estimate_velocity: the live traces have {count}, and moveout needs at least four. "
+            "Use the whole prestack line, or give the velocity."
+        )
+    events = [event for found in findings for event in found.events]
+    if events:
+        # A dipping reflection's own bounds are wider, as its velocity depends on eta.
+        table = as_table(events)
+        fast, slow = (zero_dip_velocity(table, eta)[0] for eta in (-0.1, 0.4))
+        inside = (fast > 0.95 * settings.min_velocity) & (slow < 1.1 * settings.max_velocity)
+        events = [event for event, keep in zip(events, inside, strict=True) if keep]
+    _require_reflections(np.array([event.significance for event in events]), settings)
+    return as_table(events)
+
+
+def _require_reflections(significance: np.ndarray, settings: EstimateOptions) -> None:
+    if not (significance > _CLEAR).any():
+        raise InputError(
+            "estimate_velocity found no reflections that stand above the noise, between "
+            f"{settings.min_velocity:g} and {settings.max_velocity:g} m/s. Check the offsets and "
+            "their units; try bandpass and agc first, or a longer aperture; or give the velocity."
+        )
+
+
+def _resolves_eta(fit: Fit, location: np.ndarray, time: np.ndarray, values: np.ndarray) -> bool:
+    """Return whether eta is well measured, or at least clearly not 0, at some reflector."""
+    used = fit.weight > 0.2
+    column = np.searchsorted(time, fit.vertical[used]).clip(0, time.size - 1)
+    _, eta, _, error = values[:, location[used], column]
+    return bool((error < np.maximum(_RESOLVED, np.abs(eta) / 4)).any())

@@ -1,0 +1,225 @@
+"""Semblance panels of one supergather, against Vnmo, against eta or qw, or against both."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from dmoflow._support.errors import InputError, suggest
+from dmoflow.inversion.supergather import (
+    Supergather,
+    checked_gathers,
+    dominant_frequency,
+    midpoints_in,
+    region_at,
+    supergather,
+)
+from dmoflow.kernels.semblance import moveout_sums
+from dmoflow.physics.vti import LOWEST_ETA
+from dmoflow.steps.flow import read_tile
+from dmoflow.survey.model import axis, labelled
+from dmoflow.velocity.model import VelocityLike
+from dmoflow.velocity.spec import as_velocity
+
+Law = Literal["acoustic", "eta"]
+
+_WIDTH = 5  # midpoints in a supergather: few, so that dipping events survive
+_ETAS = np.linspace(-0.2, 0.5, 71)
+_COARSE_VELOCITIES = np.geomspace(70, 9000, 200)
+_FEWEST_TRACES = 0.15  # of the gather: a curve through fewer counts the rest as zeros
+
+
+class _Scan(NamedTuple):
+    """A supergather, and the settings that every panel shares."""
+
+    gather: Supergather
+    window: float
+    stretch_mute: float
+    slope: float
+
+    def semblance(self, vnmo: list, shapes: list) -> np.ndarray:
+        """Return the semblance (trial, time) for each velocity, with its curve's shape."""
+        traces, offset, distance, _, time = self.gather
+        recorded = traces != 0
+        last = time.size - 1 - recorded[:, ::-1].argmax(axis=1)
+        live = np.stack([recorded.argmax(axis=1), np.minimum(last, time.size - 1.01)], axis=1)
+        live = live.astype(np.float32)
+        traces = traces / np.abs(traces).max()
+        offset, delay = (np.float32(a) for a in (offset, self.slope * distance / time.step))
+        start, slowness = time.start / time.step, np.empty(time.size, np.float32)
+        sums = np.zeros((len(shapes), 3, time.size), np.float32)
+        for velocity, shape, out in zip(vnmo, np.float32(shapes), sums, strict=True):
+            slowness[:] = (velocity * time.step) ** -2.0
+            moveout_sums(
+                traces, offset, delay, live, start, slowness, shape, self.stretch_mute, out
+            )
+        count = np.maximum(sums[:, 2], max(_FEWEST_TRACES * offset.size, 2))
+        box = np.ones(2 * round(self.window / time.step / 2) + 1)
+        power, energy = (ndimage.convolve1d(a, box) for a in (sums[:, 0] ** 2, count * sums[:, 1]))
+        # Without a floor, the faint tails of noise-free wavelets would be perfectly coherent.
+        return power / (energy + 1e-4 * energy.mean() + 1e-30)
+
+    def velocities(self, vnmo: ArrayLike | None, count: int) -> np.ndarray:
+        """Return the trial velocities: those given, or a range round what a coarse scan finds."""
+        if vnmo is not None:
+            return _trials("vnmo", vnmo, 10, "in m/s")
+        every = max(self.gather.offset.size // 100, 1) | 1
+        few = Supergather(*(a[::every] for a in self.gather[:3]), *self.gather[3:])
+        coarse = _COARSE_VELOCITIES
+        semblance = self._replace(gather=few).semblance(list(coarse), [(0, 0, 0)] * coarse.size)
+        weight = np.bincount(semblance.argmax(axis=0), semblance.max(axis=0) ** 4, coarse.size)
+        share = np.cumsum(weight + 1e-30) / np.sum(weight + 1e-30)
+        low, middle, high = np.interp([0.05, 0.5, 0.9], share, coarse)
+        return np.linspace(0.7 * max(low, middle / 3), 1.3 * min(high, 2 * middle), count)
+
+    def panel(self, semblance: np.ndarray, **trials: np.ndarray) -> xr.DataArray:
+        """Label the semblance (trial, time), with time first so that it plots downwards."""
+        values = semblance.T.reshape(-1, *(values.size for values in trials.values()))
+        coords = {"time": self.gather.time.values, **trials, "midpoint": self.gather.midpoint}
+        dataset = labelled(xr.Dataset({"semblance": (("time", *trials), values)}, coords))
+        if "qw" in trials:
+            dataset["qw"].attrs = {"units": "1", "long_name": "qw"}
+        return dataset["semblance"].assign_attrs(units="1", long_name="semblance")
+
+
+def scan_velocity(
+    survey: xr.Dataset,
+    midpoint: float | None = None,
+    *,
+    vnmo: ArrayLike | None = None,
+    eta: float | None = None,
+    qw: float | None = None,
+    law: Law = "acoustic",
+    aperture: float | None = None,
+    window: float | None = None,
+    stretch_mute: float = 1.5,
+    slope: float = 0.0,
+) -> xr.DataArray:
+    """Return semblance(time, vnmo) of the supergather at `midpoint` (m; default: the middle).
+
+    - `vnmo`: trial velocities in m/s; by default 121, round those that a coarse scan finds.
+    - `eta` or `qw`: a fixed anellipticity; without either, the curves are hyperbolas.
+    - `law`, for eta: `acoustic` follows rays in a VTI layer; `eta` is Alkhalifah and Tsvankin's.
+    - `aperture`: the supergather's length in m; by default five midpoints.
+    - `window`: the length of the semblance window in s; by default the dominant period.
+    - `stretch_mute`: the largest t/t0 kept.
+    - `slope`: dt0/dy in s/m, along which the midpoints are summed.
+    """
+    scan = _prepare("scan_velocity", survey, midpoint, aperture, window, stretch_mute, slope)
+    _, (shape, *others) = _shapes(0.0 if eta is None and qw is None else eta, qw, law)
+    if others:
+        raise InputError("scan_velocity takes one eta or qw. For several, use scan_velocity_eta.")
+    trials = scan.velocities(vnmo, 121)
+    return scan.panel(scan.semblance(list(trials), [shape] * trials.size), vnmo=trials)
+
+
+def scan_eta(
+    survey: xr.Dataset,
+    midpoint: float | None = None,
+    velocity: VelocityLike = None,
+    *,
+    eta: ArrayLike | None = None,
+    qw: ArrayLike | None = None,
+    law: Law = "acoustic",
+    aperture: float | None = None,
+    window: float | None = None,
+    stretch_mute: float = 2.0,
+    slope: float = 0.0,
+) -> xr.DataArray:
+    """Return semblance(time, eta) at the fixed Vnmo of `velocity`, a number or any model.
+
+    `eta` holds the trial values, by default -0.2 to 0.5. Give `qw` instead for semblance(time, qw)
+    along Woodward and Muir's equation 3. The other options are those of `scan_velocity`.
+    """
+    scan = _prepare("scan_eta", survey, midpoint, aperture, window, stretch_mute, slope)
+    vnmo = as_velocity(velocity, survey).effective(scan.gather.midpoint, scan.gather.time.values)[0]
+    trials, shapes = _shapes(_ETAS if eta is None and qw is None else eta, qw, law)
+    return scan.panel(scan.semblance([vnmo[0]] * len(shapes), shapes), **trials)
+
+
+def scan_velocity_eta(
+    survey: xr.Dataset,
+    midpoint: float | None = None,
+    *,
+    vnmo: ArrayLike | None = None,
+    eta: ArrayLike | None = None,
+    qw: ArrayLike | None = None,
+    law: Law = "acoustic",
+    aperture: float | None = None,
+    window: float | None = None,
+    stretch_mute: float = 2.0,
+    slope: float = 0.0,
+) -> xr.DataArray:
+    """Return semblance(time, vnmo, eta), or (time, vnmo, qw), with the best pair at each time.
+
+    The coordinates `best_vnmo` and `best_eta` (or `best_qw`) locate each time's maximum.
+    The options are those of `scan_velocity` and `scan_eta`.
+    """
+    scan = _prepare("scan_velocity_eta", survey, midpoint, aperture, window, stretch_mute, slope)
+    trials, shapes = _shapes(_ETAS[::2] if eta is None and qw is None else eta, qw, law)
+    velocities = scan.velocities(vnmo, 121)
+    semblance = scan.semblance(list(velocities.repeat(len(shapes))), shapes * velocities.size)
+    panel = scan.panel(semblance, vnmo=velocities, **trials)
+    best = np.unravel_index(semblance.argmax(axis=0), panel.shape[1:])
+    for name, index in zip(panel.dims[1:], best, strict=True):
+        panel.coords[f"best_{name}"] = ("time", panel[name].values[index], panel[name].attrs)
+    return panel
+
+
+def _prepare(
+    name: str,
+    survey: xr.Dataset,
+    midpoint: float | None,
+    aperture: float | None,
+    window: float | None,
+    stretch_mute: float,
+    slope: float,
+) -> _Scan:
+    survey = checked_gathers(survey, name)
+    time = axis(survey, "time")
+    if aperture is not None and not 0 <= aperture < np.inf:
+        raise InputError(f"{name}: aperture is {aperture}. Give a length in metres.")
+    if window is not None and not 0 <= window <= time.end - time.start:
+        raise InputError(f"{name}: window is {window}. Give it in seconds, within the trace.")
+    if not stretch_mute > 1:
+        raise InputError(f"{name}: stretch_mute is {stretch_mute}. It is t/t0, so above 1.")
+    region = region_at(survey, midpoint, midpoints_in(survey, aperture, _WIDTH))
+    gather = supergather(read_tile(survey, region), axis(survey, "midpoint"), time)
+    if np.unique(gather.offset).size < 2:
+        raise InputError(
+            f"{name}: the supergather has fewer than two live offsets. Choose another midpoint, "
+            "or a longer aperture."
+        )
+    window = 1 / dominant_frequency(gather) if window is None else window
+    return _Scan(gather, window, float(min(stretch_mute, 1e6)), slope)
+
+
+def _shapes(
+    eta: ArrayLike | None, qw: ArrayLike | None, law: str
+) -> tuple[dict[str, np.ndarray], list]:
+    """Return the trial values by name, and the (A, B, C) of `moveout_sums` for each."""
+    if law not in ("acoustic", "eta"):
+        raise InputError(f"There is no law '{law}' to scan. {suggest(law, ('acoustic', 'eta'))}")
+    if qw is not None:
+        if eta is not None:
+            raise InputError("eta and qw say the same thing. Give only one.")
+        values = _trials("qw", qw, 0, "such as 0.8")
+        return {"qw": values}, [(2 * q * (1 - q), q, q**2) for q in values]
+    values = _trials("eta", eta, LOWEST_ETA, "such as 0.1")
+    pairs = zip(values, 1 + 2 * values, strict=True)
+    if law == "eta":
+        return {"eta": values}, [(4 * e, h, h**2) for e, h in pairs]
+    # Fomel and Stovas's generalised moveout, which also matches the ray at infinite offset.
+    return {"eta": values}, [(4 * e, (1 + 8 * e + 8 * e**2) / h, h**-2) for e, h in pairs]
+
+
+def _trials(name: str, given: ArrayLike | None, floor: float, hint: str) -> np.ndarray:
+    try:
+        values = np.array(given, float, ndmin=1)
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.ndim > 1 or values.size == 0 or not (np.isfinite(values) & (values > floor)).all():
+        raise InputError(f"Trial values of {name} must be numbers above {floor:g}, {hint}.")
+    return values
