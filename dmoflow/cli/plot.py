@@ -48,6 +48,7 @@ def command(
     import dmoflow
     from dmoflow._support.paths import shown
     from dmoflow.pipeline.messages import printable
+    from dmoflow.pipeline.products import write_file
     from dmoflow.viz import drawing, overview, panels, saving
 
     survey = panels.as_survey(store)
@@ -64,5 +65,5 @@ def command(
         choices = overview.Choices(midpoint, offset, time, look)
         figure = overview.draw(panels.as_survey(survey), kind, choices)
     figure.suptitle(printable(shown(store) if title is None else title), parse_math=False)
-    saving.save(picture, drawing.encoded(figure, file_format, dpi))
+    write_file(picture, drawing.encoded(figure, file_format, dpi))
     print(printable(shown(picture)))

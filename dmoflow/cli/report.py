@@ -10,7 +10,7 @@ from dmoflow.cli.options import Scheduler, Workers, computing
 def command(
     store: Annotated[str, typer.Argument(metavar="STORE", help="A run's output, or any store.")],
     page: Annotated[
-        str | None, typer.Argument(metavar="[HTML]", help="By default, beside the store.")
+        str | None, typer.Argument(metavar="[HTML]", help="By default, STORE.html.")
     ] = None,
     before: Annotated[
         str | None,
@@ -27,7 +27,7 @@ def command(
     from dmoflow.pipeline.messages import printable
     from dmoflow.viz.report import report
 
-    page = page or f"{store.rstrip('/').removesuffix('.zarr')}.html"
+    page = page or f"{store.rstrip('/')}.html"
     with computing(scheduler, workers):
         report(store, page, before=before, velocity=velocity)
     print(printable(shown(page)))

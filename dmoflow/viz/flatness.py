@@ -18,11 +18,6 @@ class Flatness(NamedTuple):
     time: np.ndarray
     shift: np.ndarray
 
-    @property
-    def residual(self) -> float:
-        """The median size of the shifts, in s; NaN where nothing could be compared."""
-        return float(np.median(np.abs(self.shift))) if self.shift.size else float("nan")
-
 
 def flatness(gather: xr.DataArray) -> Flatness:
     """Measure an (offset, time) gather. Semblance is 1 when all live traces are the same."""

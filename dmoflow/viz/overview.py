@@ -1,6 +1,6 @@
 """The figures that `dmoflow plot` draws, each from a whole survey."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,10 +21,10 @@ from dmoflow.viz.velocity_plots import plot_semblance, plot_velocity
 class Choices:
     """Where to look, and the plots' own options."""
 
-    midpoint: float | None
-    offset: float | None
-    time: float | None
-    look: dict[str, Any]  # style, clip and cmap, where the user gave them
+    midpoint: float | None = None
+    offset: float | None = None
+    time: float | None = None
+    look: dict[str, Any] = field(default_factory=dict)  # style, clip and cmap, if given
 
     def only(self, *names: str) -> dict[str, Any]:
         return {name: value for name, value in self.look.items() if name in names}
@@ -60,13 +60,15 @@ def geometry_figure(survey: xr.Dataset, _: Choices | None = None) -> Figure:
     return figure
 
 
-def velocity_figure(velocity: VelocityLike, midpoint: float | None = None) -> Figure:
+def velocity_figure(
+    velocity: VelocityLike, midpoint: float | None = None, survey: xr.Dataset | None = None
+) -> Figure:
     """Return Vnmo beside eta."""
     profile = midpoint is not None or as_velocity(velocity).midpoint.size == 1
     figure = offscreen_figure((7 if profile else 12, 4.5))
     left, right = figure.subplots(1, 2)
-    plot_velocity(velocity, "vnmo", midpoint=midpoint, ax=left)
-    plot_velocity(velocity, "eta", midpoint=midpoint, ax=right)
+    plot_velocity(velocity, "vnmo", midpoint=midpoint, survey=survey, ax=left)
+    plot_velocity(velocity, "eta", midpoint=midpoint, survey=survey, ax=right)
     return figure
 
 

@@ -1,10 +1,8 @@
-"""Write pictures and pages, whole or not at all, and never over something else."""
-
-import os
-import uuid
+"""Refuse to write a picture or a page over something else."""
 
 from dmoflow._support.errors import InputError
-from dmoflow._support.paths import PathLike, filesystem, is_url, shown
+from dmoflow._support.paths import PathLike, filesystem, shown
+from dmoflow.survey.storage import failing_as
 
 # How a file of each kind begins.
 _PICTURES = {"png": b"\x89PNG", "pdf": b"%PDF", "svg": b"<?xml", "jpg": b"\xff\xd8\xff"}
@@ -23,27 +21,8 @@ def picture_kind(path: PathLike) -> str:
 def require_replaceable(path: PathLike, signature: bytes, kind: str) -> None:
     """Refuse a path that holds anything but an empty file or one that starts with `signature`."""
     fs, inner = filesystem(path)
-    if not fs.exists(inner):
-        return
-    if fs.isdir(inner) or fs.cat_file(inner, 0, len(signature)) not in (b"", signature):
-        raise InputError(f"{shown(path)} exists and is not {kind}. Choose another name.")
-
-
-def save(path: PathLike, content: bytes) -> None:
-    """Write a file, making its folder if need be."""
-    fs, inner = filesystem(path)
-    temporary = f"{inner}.{uuid.uuid4().hex}.tmp"
-    try:
-        if is_url(path) and "file" not in fs.protocol:
-            fs.pipe_file(inner, content)
+    with failing_as(path, "read it", InputError):
+        if not fs.exists(inner):
             return
-        os.makedirs(os.path.dirname(inner), exist_ok=True)
-        with open(temporary, "wb") as file:
-            file.write(content)
-        os.replace(temporary, inner)
-    except OSError as error:
-        if os.path.exists(temporary):
-            os.remove(temporary)
-        raise InputError(
-            f"{shown(path)}: cannot write: {error.strerror or error}. Choose another place."
-        ) from None
+        if fs.isdir(inner) or fs.cat_file(inner, 0, len(signature)) not in (b"", signature):
+            raise InputError(f"{shown(path)} exists and is not {kind}. Choose another name.")

@@ -61,6 +61,7 @@ def plot_velocity(
     field: Literal["vnmo", "eta"] = "vnmo",
     *,
     midpoint: float | None = None,
+    survey: xr.Dataset | None = None,
     ax: Axes | None = None,
     cmap: str | None = None,
     title: str | None = None,
@@ -69,11 +70,14 @@ def plot_velocity(
 
     A model that varies along the line makes a coloured section. Otherwise, or given `midpoint`
     (m), it makes a curve against time, in a band of one standard deviation where that is known.
+    The plot covers the extent of `survey`, if one is given.
     """
     if field not in ("vnmo", "eta"):
         raise InputError(f"There is no field '{field}'. {suggest(field, ('vnmo', 'eta'))}")
-    model = as_velocity(velocity)
-    times = _span(model.time, velocity, "time", 0.0)
+    model = as_velocity(velocity, survey)
+    if survey is None and isinstance(velocity, xr.Dataset) and "amplitude" in velocity:
+        survey = velocity
+    times = _span(model.time, survey, "time", 0.0)
     if midpoint is not None or model.midpoint.size == 1:
         ax = axes_or_new(ax, (3.5, 6))
         place = model.midpoint[0] if midpoint is None else midpoint
@@ -81,7 +85,7 @@ def plot_velocity(
         where = "" if midpoint is None else f"Midpoint {midpoint:.0f} m"
     else:
         ax = axes_or_new(ax, (9, 5))
-        values = _field(model, field, _span(model.midpoint, velocity, "midpoint"), times)
+        values = _field(model, field, _span(model.midpoint, survey, "midpoint"), times)
         colours = colour_map(cmap or ("turbo" if field == "vnmo" else "viridis"))
         image = draw_image(ax, values, cmap=colours, interpolation="bilinear")
         bar = ax.figure.colorbar(image, ax=ax, label=label(values), aspect=35, pad=0.02)
@@ -105,10 +109,10 @@ def flat_panel(panel: xr.DataArray) -> xr.DataArray:
     return labelled(panel.to_dataset(name="semblance"))["semblance"]
 
 
-def _span(knots: np.ndarray, source: VelocityLike, name: str, *ends: float) -> np.ndarray:
+def _span(knots: np.ndarray, survey: xr.Dataset | None, name: str, *ends: float) -> np.ndarray:
     """Return a fine axis over a survey's extent, or else over a model's."""
-    if isinstance(source, xr.Dataset) and "amplitude" in source and name in source.dims:
-        knots, ends = source[name].values, ()
+    if survey is not None and name in survey.dims:
+        knots, ends = survey[name].values, ()
     first, last = min(knots.min(), *ends, np.inf), knots.max()
     return np.linspace(first, last if last > first else first + 1, 300)
 
@@ -120,7 +124,9 @@ def _field(model: Velocity, name: str, midpoints: np.ndarray, times: np.ndarray)
     return labelled(xr.Dataset({name: (tuple(coords), values)}, coords))[name]
 
 
-def _error(model: Velocity, name: str, midpoint: float, times: np.ndarray) -> np.ndarray | None:
+def profile_error(
+    model: Velocity, name: str, midpoint: float, times: np.ndarray
+) -> np.ndarray | None:
     """Return one standard deviation of a field under a midpoint, if the model has it."""
     grid = model.vnmo_error if name == "vnmo" else model.eta_error
     if grid is None or model.interval:
@@ -136,7 +142,7 @@ def _draw_profile(ax: Axes, model: Velocity, name: str, midpoint: float, times: 
     curve = _field(model, name, np.array([midpoint]), times)
     values = curve.values[0]
     (line,) = ax.plot(values, times)
-    error = _error(model, name, midpoint, times)
+    error = profile_error(model, name, midpoint, times)
     if error is not None:
         band = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
         ax.fill_betweenx(times, values - error, values + error, **band)
@@ -154,7 +160,7 @@ def _draw_picks(ax: Axes, model: Velocity, name: str, panel: xr.DataArray) -> No
         ax.errorbar(
             _field(model, name, place, model.time).values[0],
             model.time,
-            xerr=_error(model, name, place[0], model.time),
+            xerr=profile_error(model, name, place[0], model.time),
             fmt="o",
             color="white",
             markeredgecolor="black",

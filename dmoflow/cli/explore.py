@@ -1,0 +1,45 @@
+"""dmoflow explore"""
+
+from typing import Annotated
+
+import typer
+
+
+def command(
+    store: Annotated[
+        str, typer.Argument(metavar="STORE", help="Prestack gathers, or the stack of a run.")
+    ],
+    velocity: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Picks or a store to start from.")
+    ] = None,
+    section: Annotated[
+        str | None,
+        typer.Option(metavar="STORE", help="A stack to click on, in place of an offset."),
+    ] = None,
+    picks: Annotated[
+        str, typer.Option(metavar="CSV", help="Where picks are saved, and read if it exists.")
+    ] = "picks.csv",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free port.")] = 5006,
+    browser: Annotated[bool, typer.Option("--open", help="Open the page in a browser.")] = False,
+) -> None:
+    """Serve linked section, gather, semblance and DMO preview on loopback, until Ctrl-C."""
+    import contextlib
+    import webbrowser
+    from functools import partial
+
+    from dmoflow.pipeline.messages import say
+    from dmoflow.pipeline.signals import Terminated
+    from dmoflow.viz.explorer import server
+    from dmoflow.viz.session import Session
+
+    new_session = partial(Session, store, velocity, section, picks)
+    new_session()  # so that bad input is refused here, and not in the browser
+    running = server(new_session, port)
+    running.start()
+    address = f"http://{running.address}:{running.port}/"
+    print(address, flush=True)
+    say("Open this address in a browser. Ctrl-C stops the explorer.")
+    if browser:
+        webbrowser.open(address)
+    with contextlib.suppress(KeyboardInterrupt, Terminated):
+        running.io_loop.start()

@@ -1,0 +1,70 @@
+"""Find what a stored output was made from, through the record that its run left beside it."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import dmoflow
+from dmoflow._support.errors import DmoflowError
+from dmoflow._support.paths import filesystem, is_url
+from dmoflow.survey.model import history
+from dmoflow.survey.storage import get_json
+from dmoflow.velocity.model import Velocity
+from dmoflow.velocity.spec import as_velocity
+
+
+def find_record(output: xr.Dataset) -> dict[str, Any] | None:
+    """Return the record of the last run that wrote, or tried to write, this store."""
+    source = output.encoding.get("source")
+    return get_json(f"{source}.run.json") if source else None
+
+
+def find_input(output: xr.Dataset, record: Mapping[str, Any] | None) -> xr.Dataset | None:
+    """Return the prestack store that the run read or ingested, if it is still as it was."""
+    for path in _candidates(output, (record or {}).get("pipeline") or {}):
+        with suppress(DmoflowError):
+            survey = dmoflow.open_survey(path)
+            if "offset" in survey.dims and _leads_to(survey, output):
+                return survey
+    return None
+
+
+def find_velocity(output: xr.Dataset) -> Velocity | None:
+    """Return the model that was applied, with its uncertainties if its table still has them."""
+    if "vnmo" not in output and "velocity" not in output.attrs:
+        return None
+    applied = None
+    with suppress(DmoflowError):
+        applied = as_velocity(output)
+        table = dmoflow.read_velocity(f"{output.encoding.get('source')}.velocity.csv")
+        # The table is the user's to edit, so it counts only while it says the same.
+        pairs = (model.effective(table.midpoint, table.time) for model in (table, applied))
+        if np.allclose(*pairs, rtol=2e-3, atol=2e-3):
+            return table
+    return applied
+
+
+def _candidates(output: xr.Dataset, pipeline: Mapping[str, Any]) -> Iterator[str]:
+    path = (pipeline.get("input") or {}).get("path")
+    if isinstance(path, str):
+        yield path
+    # The second place serves when the whole folder has been moved since.
+    beside = f"{os.path.dirname(output.encoding.get('source', ''))}/dmoflow-work"
+    for work in dict.fromkeys([pipeline["work"], beside] if pipeline.get("work") else []):
+        with suppress(OSError, DmoflowError):
+            fs, folder = filesystem(f"{work}/ingest")
+            for name in sorted(fs.ls(folder, detail=False)):
+                yield fs.unstrip_protocol(name) if is_url(work) else name
+
+
+def _leads_to(survey: xr.Dataset, output: xr.Dataset) -> bool:
+    steps = history(survey)
+    return (
+        steps == history(output)[: len(steps)]
+        and survey.attrs.get("input_fingerprint") == output.attrs.get("input_fingerprint")
+        and np.array_equal(survey["midpoint"], output["midpoint"])
+    )
