@@ -12,6 +12,7 @@ import numpy as np
 
 from dmoflow.kernels.fermat import least_times
 from dmoflow.physics.layers import Layers
+from dmoflow.velocity.knots import knot_weights
 from dmoflow.velocity.model import Velocity
 
 _SLANTS = 1025
@@ -45,16 +46,12 @@ def event_times(
 
     Each trace sees the flat layers under its own midpoint. NaN marks no event by `end_time`.
     """
-    knots = _knots(velocity)
-    place = np.interp(midpoint, knots, np.arange(knots.size))
     found = np.zeros((2, midpoint.size))
-    for knot in np.unique([np.floor(place), np.ceil(place)]).astype(int):
-        weight = 1 - np.abs(place - knot)
-        near = np.flatnonzero(weight > 0)
-        down, up, reach = _medium(velocity, float(knots[knot]), end_time)
+    for position, near, weight in knot_weights(velocity, midpoint, _LATERAL_STEP):
+        down, up, reach = _medium(velocity, position, end_time)
         ends = midpoint[near] - offset[near] / 2, midpoint[near] + offset[near] / 2
         layered = down.depths.size > 2
-        found[:, near] += weight[near] * least_times((*down,), (*up,), *ends, line, reach, layered)
+        found[:, near] += weight * least_times((*down,), (*up,), *ends, line, reach, layered)
     return found
 
 
@@ -67,16 +64,6 @@ def has_cusps(velocity: Velocity, end_time: float) -> bool:
         if (np.diff(slope) > 0).any():
             return True
     return False
-
-
-@lru_cache(maxsize=8)
-def _knots(velocity: Velocity) -> np.ndarray:
-    grids = [velocity.vnmo, velocity.vnmo * np.sqrt(1 + 2 * velocity.eta)]
-    grids += [grid for grid in (velocity.vp0, velocity.vs0) if grid is not None]
-    change = np.abs(np.diff(np.log(np.hstack(grids)), axis=0)).max(axis=1)
-    places, counts = velocity.midpoint, np.ceil(change / _LATERAL_STEP).clip(1).astype(int)
-    runs = map(np.linspace, places[:-1], places[1:], counts + 1)
-    return np.unique(np.concatenate([places, *runs]))
 
 
 @lru_cache(maxsize=16)

@@ -70,7 +70,7 @@ def bandpass(
         raise InputError(f"bandpass: low ({low:g} Hz) must be below high ({high:g} Hz).")
     if low and low >= nyquist:
         raise InputError(
-            f"bandpass: low is {low:g} Hz, but the data hold nothing above {nyquist:g} Hz. Lower it."
+            f"bandpass: low is {low:g} Hz, but the data end at {nyquist:g} Hz. Lower it."
         )
     if high is not None and high > nyquist * (1 + 1e-9):
         warn(f"bandpass: high is {high:g} Hz, above the Nyquist frequency of {nyquist:g} Hz.")
