@@ -102,7 +102,7 @@ class _SumOffsets:
 
 
 def _sum_tree(name: str, partial_name: str, groups: int, runs: int) -> dict:
-    tasks = {}
+    tasks: dict[tuple, Task] = {}
     for run in range(runs):
         keys: list[tuple] = [(partial_name, group, run) for group in range(groups)]
         while len(keys) > _TREE_WIDTH:

@@ -62,7 +62,7 @@ class ChunkedArray:
         try:
             for index in self.indices(region):
                 inside, outside = self._overlap(index, region)
-                target = values[(*outside, ...)]
+                target = values[outside] if outside else values
                 if target.shape == self.chunks and target.flags.c_contiguous:
                     self.read_chunk(index, target)
                 else:
@@ -92,7 +92,7 @@ class ChunkedArray:
                 raise ValueError(f"{region} is not aligned with chunks of {self.chunks}")
         for index in self.indices(region):
             inside, outside = self._overlap(index, region)
-            chunk = values[(*outside, ...)]
+            chunk = values[outside] if outside else values
             if chunk.shape != self.chunks:
                 chunk = np.zeros(self.chunks, self.dtype)
                 chunk[inside] = values[outside]

@@ -20,6 +20,7 @@ from dmoflow.survey.storage import entries, failing_as, get_json, remove, resolv
 
 _LEASE_SECONDS = 30.0
 _BEATS_PER_LEASE = 10
+_ATTEMPTS = 100
 _NO_FILE_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 # By output and thread, so that a run may hold the lock round `write_survey`, which takes it too.
@@ -110,7 +111,12 @@ class _FileLock(Lock):
         self.path = f"{target}.lock"
         while True:
             os.makedirs(os.path.dirname(target), exist_ok=True)
-            self.file = os.open(self.path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+            try:
+                self.file = os.open(self.path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+            except FileNotFoundError:
+                if os.path.isdir(os.path.dirname(target)):
+                    raise
+                continue  # the run before has just removed the folder
             try:
                 fcntl.flock(self.file, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 # The run before may have removed the file between our opening and locking it.
@@ -162,8 +168,8 @@ class _Lease(Lock):
         self.folder = f"{target}.lease"
         self.seconds = float(dask.config.get("dmoflow.lease-seconds", _LEASE_SECONDS))
         self.holder["machine"] = _machine()
-        while not self._take():
-            pass
+        if not any(self._take() for _ in range(_ATTEMPTS)):
+            raise OSError(f"cannot create its lock, {shown(self.folder)}")
         self.stop = threading.Event()
         self.renewer = threading.Thread(target=self._renew, name="dmoflow-lease", daemon=True)
         self.renewer.start()
@@ -182,12 +188,12 @@ class _Lease(Lock):
         if numbers and not self._is_dead(numbers[-1]):
             return False
         self.number = max(numbers, default=0) + 1
-        if not is_url(self.folder):
-            os.makedirs(self.folder, exist_ok=True)
         try:
+            if not is_url(self.folder):
+                os.makedirs(self.folder, exist_ok=True)
             self._write("create", beat=0)
-        except FileExistsError:
-            return False
+        except (FileExistsError, FileNotFoundError):
+            return False  # another run came first, or the one before has just removed the folder
         return self._numbers()[-1:] == [self.number]
 
     def _is_dead(self, number: int) -> bool:
@@ -222,7 +228,12 @@ class _Lease(Lock):
 
     def _write(self, mode: str, beat: int) -> None:
         fs, inner = filesystem(f"{self.folder}/{self.number}")
-        fs.pipe_file(inner, json.dumps({**self.holder, "beat": beat}).encode(), mode=mode)
+        record = json.dumps({**self.holder, "beat": beat}).encode()
+        if is_url(self.folder):
+            fs.pipe_file(inner, record, mode=mode)
+        else:  # fsspec looks before it creates a local file, which is not atomic
+            with open(inner, "xb" if mode == "create" else "r+b") as file:
+                file.write(record)
 
     def _numbers(self) -> list[int]:
         return sorted(int(name) for name in entries(self.folder) if name.isdecimal())
@@ -230,7 +241,7 @@ class _Lease(Lock):
     def _current(self) -> dict[str, Any]:
         if self._numbers()[-1:] != [self.number]:
             return {}
-        # On a disk the file is empty for an instant while we renew it.
+        # On a disk the file may be torn for an instant while we renew it.
         return get_json(f"{self.folder}/{self.number}") or self.holder
 
 

@@ -3,7 +3,6 @@
 import io
 import itertools
 import os
-import sys
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
@@ -73,17 +72,16 @@ class _StoreFinder(cloudpickle.Pickler):
     def __init__(self) -> None:
         super().__init__(io.BytesIO())
         self.stores: set[str] = set()
-        self.zarr_array = getattr(sys.modules.get("zarr"), "Array", ChunkedArray)
 
     def persistent_id(self, item: Any) -> int | None:
         if isinstance(item, ChunkedArray):
             self.stores.add(item.store)
-        elif isinstance(item, self.zarr_array):
-            store = item.store
+        elif type(item).__module__.startswith("zarr.") and hasattr(item, "store_path"):
+            store = item.store_path.store
             if hasattr(store, "root"):
-                self.stores.add(str(store.root / item.path))
+                self.stores.add(str(store.root))
             elif hasattr(store, "fs"):
-                self.stores.add(store.fs.unstrip_protocol(f"{store.path}/{item.path}"))
+                self.stores.add(store.fs.unstrip_protocol(store.path))
         elif not isinstance(item, np.ndarray) and not dask.is_dask_collection(item):
             return None
         return 0

@@ -64,7 +64,11 @@ class Staging:
             in_place = is_url(target) and not self.journal and not entries(target)
             self._clear()
             prepare(self.folder)
-            self._note(job=job, id=uuid.uuid4().hex, in_place=in_place, swapping=False)
+            try:
+                self._note(job=job, id=uuid.uuid4().hex, in_place=in_place, swapping=False)
+            except OSError:
+                remove(self.folder)
+                raise
         remove(f"{self.store}/zarr.json")
         prepare(self.store)
         prepare(self.sums)

@@ -1,6 +1,7 @@
 """Open a stored survey."""
 
 import math
+import os
 import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -45,7 +46,7 @@ class Contents:
     attrs: dict[str, Any]
     own: dict[str, dict[str, Any]]  # the metadata of each array that dmoflow wrote
     foreign: list[str]  # the arrays that only xarray can read
-    lost: list[str]  # the arrays whose metadata are missing or corrupt
+    lost: list[str]  # the files of metadata that are missing or corrupt
 
 
 def open_survey(path: PathLike) -> xr.Dataset:
@@ -56,7 +57,7 @@ def open_survey(path: PathLike) -> xr.Dataset:
     """
     found = contents(path)
     for name in found.lost:
-        raise RunError(f"{shown(path)}: {name}/zarr.json is missing or corrupt. {RESTORE}")
+        raise RunError(f"{shown(path)}: {name} is missing or corrupt. {RESTORE}")
     attrs = dict(found.attrs)
     # Each write has its own id, so that a cluster never mistakes a new store for the old one.
     write_id = attrs.pop("write_id", "")
@@ -118,8 +119,10 @@ def contents(path: PathLike) -> Contents:
             elif meta.get("node_type") == "array" or get_json(f"{store}/{name}/.zarray"):
                 found.foreign.append(name)
             elif name in written or "c" in entries(f"{store}/{name}"):
-                found.lost.append(name)
-    if "amplitude" not in (*found.own, *found.foreign, *found.lost):
+                found.lost.append(f"{name}/zarr.json")
+        if not written and os.path.basename(MANIFEST) in entries(f"{store}/amplitude"):
+            found.lost.append(MANIFEST)
+    if "amplitude" not in (*found.own, *found.foreign) and not found.lost:
         raise InputError(f"{shown(path)} holds no 'amplitude', so it is not a survey.")
     return found
 
@@ -132,7 +135,7 @@ def store_attrs(path: PathLike) -> dict[str, Any]:
     with failing_as(path, "read the store", InputError):
         store = resolved(path)
         group = get_json(f"{store}/zarr.json")
-        if group is not None:
+        if group is not None and group.get("node_type") in ("group", "array"):
             attrs = dict(group.get("attributes") or {})
         elif get_json(f"{store}/.zgroup"):
             attrs = get_json(f"{store}/.zattrs") or {}

@@ -24,7 +24,7 @@ def faults(found: Contents) -> tuple[list[str], int]:
         *open_foreign(found.store, found.foreign, list(found.own)).values(),
     ]
     chunks = [(array, index) for array in arrays for index in array.indices()]
-    lines = [f"{name}/zarr.json is missing or corrupt" for name in found.lost]
+    lines = [f"{name} is missing or corrupt" for name in found.lost]
     return lines + [line for line in in_batches(_fault, chunks) if line], len(chunks)
 
 

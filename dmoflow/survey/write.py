@@ -86,7 +86,8 @@ def _job(layout: Layout, fingerprint: str | None) -> str | None:
 
 def _write_chunks(layout: Layout, staging: Staging, keep_sums: bool) -> dict[str, int]:
     """Write every variable in one computation, so that they share the work they have in common."""
-    graphs, wanted = [], []
+    graphs = []
+    wanted: list[tuple] = []
     blocks = done = 1
     for name, array in layout.arrays(staging.store).items():
         data = layout.survey.variables[name].data
@@ -133,7 +134,7 @@ def _aligned(data: da.Array, array: ChunkedArray) -> da.Array:
     return data.rechunk(aligned) if aligned else data
 
 
-def _joined(name: str, keys: list[tuple]) -> dict[tuple, Task]:
+def _joined(name: str, keys: list[tuple]) -> dict:
     """Return a tree of tasks that waits for `keys`: a scheduler then forgets each as it ends."""
     tasks: dict[tuple, Task] = {}
     while len(keys) > _TREE_WIDTH:
