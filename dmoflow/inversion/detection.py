@@ -6,13 +6,13 @@ import numpy as np
 from scipy import ndimage
 
 from dmoflow.inversion.supergather import SAMPLES_PER_PERIOD, Supergather
-from dmoflow.kernels.beams import BLOCK, scan_beams, slant_stacks
+from dmoflow.kernels.beams import BLOCK, peak_power, scan_beams, slant_stacks
 
 _ROWS = 160  # offsets closer than this fraction of the spread are summed together
 _STRETCH = 0.4  # the largest moveout that a hyperbola is trusted for, as a fraction of t0 ...
 _LONGEST = 12 * SAMPLES_PER_PERIOD  # ... and in samples
 _MOVEOUT_STEP = 0.4 * SAMPLES_PER_PERIOD
-_STEEPEST = 0.55 * SAMPLES_PER_PERIOD  # samples a midpoint: beyond this a dip is aliased
+_STEEPEST = (0.5 * SAMPLES_PER_PERIOD, 2 * SAMPLES_PER_PERIOD)  # samples a midpoint
 _EDGE_STEP = 0.3 * SAMPLES_PER_PERIOD  # between slopes, in samples at the supergather's edge
 _LEAST_POWER = 7.0  # noise alone gives 1 on average
 
@@ -27,24 +27,33 @@ class Candidate(NamedTuple):
     reach: float  # the largest offset that was stacked
 
 
-def trial_slopes(gather: Supergather, slowest: float) -> np.ndarray:
-    """Return the slopes dt0/dy to scan, in samples a metre, symmetric about zero."""
+def find_candidates(gather: Supergather, slowest: float, most: int) -> list[Candidate]:
+    """Return the maxima over time, slope and velocity (m/s, from `slowest`), strongest first."""
+    flat = _scan(gather, np.zeros(1), slowest, most)
     places = np.unique(gather.distance)
     if places.size < 3:
-        return np.zeros(1)
-    steepest = min(_STEEPEST / np.diff(places).min(), 2 / (slowest * gather.time.step))
-    step = 2 * _EDGE_STEP / np.ptp(places)
-    count = min(int(steepest / step), 2 * places.size)
-    return step * np.arange(-count, count + 1)
+        return flat
+    # Slopes up to the onset of aliasing are always scanned. Steeper ones are if the flat
+    # reflections are slow enough to allow them, or else their aliases would pass for reflections.
+    spacing, step = np.diff(places).min(), 2 * _EDGE_STEP / np.ptp(places)
+    clear = [c.slowness for c in flat if c.power > max(0.3 * flat[0].power, 4 * _LEAST_POWER)]
+    steepest = np.clip(2 * np.sqrt(max(clear, default=0)), *np.divide(_STEEPEST, spacing))
+    count = min(int(min(steepest, 2 / (slowest * gather.time.step)) / step), 4 * places.size)
+    return _scan(gather, step * np.arange(-count, count + 1), slowest, most)
 
 
-def find_candidates(gather: Supergather, slowest: float) -> list[Candidate]:
-    """Return the maxima over time, slope and velocity (m/s, from `slowest`), strongest first."""
+def remaining_power(gather: Supergather, candidate: Candidate) -> float:
+    """Return what the traces now hold of a candidate's power."""
+    near = slice(np.searchsorted(gather.offset, 1.001 * candidate.reach, "right"))
+    start, curve = gather.time.start / gather.time.step, np.array(candidate[1:4])
+    return peak_power(gather.traces, start, gather.offset[near], gather.distance[near], curve)
+
+
+def _scan(gather: Supergather, slopes: np.ndarray, slowest: float, most: int) -> list[Candidate]:
     traces, offset, distance, _, time = gather
     _, row = np.unique(np.round(offset * (_ROWS / offset[-1])), return_inverse=True)
     counts = np.bincount(row)
     row_offset = np.bincount(row, offset) / counts
-    slopes = trial_slopes(gather, slowest)
     beams = np.zeros((slopes.size, counts.size, time.size + _LONGEST + 2 * BLOCK), np.float32)
     slant_stacks(traces, row, distance, slopes, beams)
 
@@ -69,13 +78,14 @@ def find_candidates(gather: Supergather, slowest: float) -> list[Candidate]:
     highest = ndimage.maximum_filter(panel, (3, SAMPLES_PER_PERIOD + 3))
     least = min(_LEAST_POWER, 0.3 * offset.size)
     found = []
-    for beam, sample in np.argwhere((panel == highest) & (panel > least)):
+    peaks = (panel == highest) & (panel > least)
+    for beam, sample in np.argwhere(peaks)[np.argsort(-panel[peaks], kind="stable")[:most]]:
         block, within = divmod(sample, BLOCK)
         reach, moveout = (column[best[block, beam, within]] for column in trials[block])
         t0 = origin + firsts[0] + sample
         slowness = moveout * (2 * t0 + moveout) / reach**2
         found.append(Candidate(panel[beam, sample], t0, slopes[beam], slowness, reach))
-    return sorted(found, reverse=True)
+    return found
 
 
 def _trial_curves(t0: float, offset: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarray]:

@@ -19,9 +19,10 @@ from dmoflow.steps.registry import explain
 from dmoflow.survey.model import axis
 from dmoflow.velocity.model import Velocity
 
-_KNOTS = 24
+_KNOTS = 28
 _TRIAL_ETAS = (0.0, -0.08, 0.1, 0.2, 0.32)
-_CLEAR = 20.0  # a significance that noise does not reach
+_CLEAR = (15.0, 80.0)  # significances that white noise, and any noise, does not reach
+_EXPLAINED = 0.2  # the least weight of a reflection that the model is said to explain
 _RESOLVED = 0.04  # the largest standard deviation at which eta counts as measured
 
 
@@ -108,7 +109,7 @@ def _model(findings: tuple[Findings, ...], end_time: float, settings: EstimateOp
         return fit_layers(events, location, knots, models, prior, SCHEDULE)
 
     fit = fitted(models, fixed)
-    _require_reflections(events.significance[fit.weight > 0.2], settings)
+    _require_reflections(events.significance, fit.weight > _EXPLAINED, settings)
     time, values = effective_values(fit, knots)
     if fixed is None and not _resolves_eta(fit, location, time, values):
         fixed = float(np.clip(0, *eta_bounds))
@@ -117,7 +118,8 @@ def _model(findings: tuple[Findings, ...], end_time: float, settings: EstimateOp
             f"both flat and dipping reflectors, clear of the noise. Eta is set to {fixed:g}."
         )
         models = first_model(events, location, knots, bounds, [fixed])
-        values[:2] = effective_values(fitted(models, fixed), knots)[1][:2]
+        vnmo = effective_values(fitted(models, fixed), knots)[1][0]
+        values[0], values[2] = vnmo, np.hypot(values[2], vnmo - values[0])
     vnmo, eta, vnmo_error, eta_error = values
     if fixed is not None:
         eta = np.full_like(eta, fixed)
@@ -152,12 +154,18 @@ def _reflections(findings: tuple[Findings, ...], settings: EstimateOptions) -> A
         fast, slow = (zero_dip_velocity(table, eta)[0] for eta in (-0.1, 0.4))
         inside = (fast > 0.95 * settings.min_velocity) & (slow < 1.1 * settings.max_velocity)
         events = [event for event, keep in zip(events, inside, strict=True) if keep]
-    _require_reflections(np.array([event.significance for event in events]), settings)
+    significance = np.array([event.significance for event in events])
+    _require_reflections(significance, significance > 0, settings)
     return as_table(events)
 
 
-def _require_reflections(significance: np.ndarray, settings: EstimateOptions) -> None:
-    if not (significance > _CLEAR).any():
+def _require_reflections(
+    significance: np.ndarray, used: np.ndarray, settings: EstimateOptions
+) -> None:
+    # Noise that is narrow in band or smooth along the line gives many weak events, which no one
+    # model explains. They then show how high such noise reaches.
+    noise = np.median(significance[~used]) if used.sum() < (~used).sum() else 0
+    if not (significance[used] > np.clip(2.2 * noise, *_CLEAR)).any():
         raise InputError(
             "estimate_velocity found no reflections that stand above the noise, between "
             f"{settings.min_velocity:g} and {settings.max_velocity:g} m/s. Check the offsets and "
@@ -167,7 +175,7 @@ def _require_reflections(significance: np.ndarray, settings: EstimateOptions) ->
 
 def _resolves_eta(fit: Fit, location: np.ndarray, time: np.ndarray, values: np.ndarray) -> bool:
     """Return whether eta is well measured, or at least clearly not 0, at some reflector."""
-    used = fit.weight > 0.2
+    used = fit.weight > _EXPLAINED
     column = np.searchsorted(time, fit.vertical[used]).clip(0, time.size - 1)
     _, eta, _, error = values[:, location[used], column]
     return bool((error < np.maximum(_RESOLVED, np.abs(eta) / 4)).any())

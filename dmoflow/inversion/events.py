@@ -9,22 +9,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmoflow.inversion.detection import Candidate, find_candidates
+from dmoflow.inversion.detection import Candidate, find_candidates, remaining_power
 from dmoflow.inversion.supergather import SAMPLES_PER_PERIOD, Supergather, conditioned, supergather
-from dmoflow.kernels.beams import add_wavelet, cut_windows
+from dmoflow.kernels.beams import BLOCK, add_wavelet, cut_windows
 from dmoflow.steps.tiles import Tile
 from dmoflow.survey.model import Axis
 
 PICKS = 12  # of each reflection, along offset
 
-_HALF = 3 * SAMPLES_PER_PERIOD // 2
-_LAG = np.arange(-_HALF, _HALF + 1)
-_TAPER = np.float32(np.cos(np.pi / 2 * np.clip(2 * np.abs(_LAG) / _HALF - 0.7, 0, 1)) ** 2)
-_CUTOUT = np.float32(np.cos(np.pi / 2 * np.clip(3 * np.abs(_LAG) / (_HALF + 1) - 2, 0, 1)) ** 2)
+_HALF = BLOCK // 2
+_LAG = np.arange(BLOCK) - _HALF
+_AWAY = np.abs(_LAG) / SAMPLES_PER_PERIOD
+# The wavelet is measured over about two periods, and subtracted over three.
+_TAPER = np.float32(np.cos(np.pi / 2 * np.interp(_AWAY, (0.5, 1.3), (0, 1))) ** 2)
+_CUTOUT = np.float32(np.cos(np.pi / 2 * np.interp(_AWAY, (1.1, 1.65), (0, 1))) ** 2)
 _CORRELATED = 3.5  # samples of band-limited noise that count as one
 _LONGEST_OFFSET = 1.5  # times Vnmo t0: three times the depth
 _GROWTH = 1.22  # of the offset range, from one fit to the next
-_LEAST_SIGNIFICANCE = 9.0  # of a reflection that is kept; noise alone reaches about 13
+_LEAST_SIGNIFICANCE = 8.0  # of a reflection that is kept; white noise seldom reaches it
 _PERIODS_PER_EVENT = 2.5  # sets the most reflections that one supergather gives
 
 
@@ -35,6 +37,7 @@ class Event(NamedTuple):
     time: float  # at zero offset
     slope: float  # dt0/dy, twice the ray parameter
     slope_error: float
+    curvature: float  # d2t0/dy2
     slowness: float  # 1/Vnmo^2 of the best hyperbola at short offsets
     slowness_error: float
     semblance: float
@@ -73,10 +76,10 @@ def measure_events(gather: Supergather, slowest: float) -> list[Event]:
     most = max(int(gather.time.size / SAMPLES_PER_PERIOD / _PERIODS_PER_EVENT), 8)
     kept: list[_Reflection] = []
     failures = 0
-    for candidate in find_candidates(gather, slowest)[: 8 * most]:
-        reflection = _Reflection(gather, candidate)
-        if reflection.power() < 0.4 * candidate.power:
+    for candidate in find_candidates(gather, slowest, 8 * most):
+        if remaining_power(gather, candidate) < 0.4 * candidate.power:
             continue  # it was a side lobe of one that has been subtracted
+        reflection = _Reflection(gather, candidate)
         if reflection.follow():
             reflection.subtract()
             kept.append(reflection)
@@ -103,13 +106,6 @@ class _Reflection:
         self.count = self._within(candidate.reach * 1.001)
         self.lag = 0.0  # of the wavelet's centre, behind the surface
         self.semblance = self.significance = 0.0
-
-    def power(self) -> float:
-        """Return what is left of the candidate's power in the traces."""
-        _, t0, slope, slowness, _ = self.candidate
-        x, y = self.gather.offset[: self.count], self.gather.distance[: self.count]
-        windows = self._windows(np.sqrt((t0 + slope * y) ** 2 + slowness * x**2))
-        return float(np.abs(windows[:, _HALF - 2 : _HALF + 3].sum(axis=0)).max() ** 2 / x.size)
 
     def follow(self) -> bool:
         """Fit the short offsets, and then ever longer ones. Return whether it is a reflection."""
@@ -224,6 +220,10 @@ class _Reflection:
             t0 * step,
             self.coefficients[1] * per_metre,
             np.sqrt(self.covariance[1, 1]) * per_metre if self.edge > 1e-3 else 0.0,
+            2
+            * (self.coefficients[2] - (self.coefficients[1] / surface) ** 2 / 4)
+            * per_metre
+            / self.edge,
             (near * square) @ arrival**2 / leverage * step**2,
             2 * t0 / np.sqrt(leverage) * step**2,
             self.semblance,
@@ -247,7 +247,7 @@ class _Reflection:
         return int(np.searchsorted(self.gather.offset, reach, "right"))
 
     def _windows(self, arrival: np.ndarray) -> np.ndarray:
-        windows = np.empty((arrival.size, _LAG.size), np.float32)
+        windows = np.zeros((arrival.size, BLOCK), np.float32)
         cut_windows(self.gather.traces, arrival - (self.origin + _HALF), windows)
         return windows
 

@@ -81,6 +81,8 @@ def _votes(
     dip = (events.slope / 2 * vnmo) ** 2
     width = np.hypot(0.025 + 0.04 * dip, events.slowness_error * vnmo**2 / 2)
     weight = np.log(events.significance / 8) * (1 - 0.5 * np.minimum(dip, 1))
+    clearest = ndimage.maximum(events.semblance, location, location)
+    weight *= np.sqrt(events.semblance / clearest)
     weight *= np.minimum(0.06 / width, 1) * np.where(_repeats(events, location), 0.3, 1)
     bells = weight[:, None] * np.exp(
         -0.5 * ((columns - np.log(vnmo)[:, None]) / width[:, None]) ** 2
@@ -92,7 +94,7 @@ def _votes(
 
 
 def _repeats(events: Any, location: np.ndarray) -> np.ndarray:
-    """Mark what looks like a multiple: an earlier reflection's velocity, at a multiple of its time."""
+    """Mark likely multiples: an earlier reflection's velocity, at a multiple of its time."""
     repeats = np.zeros(location.size, bool)
     for place in np.unique(location):
         here = location == place

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import linalg
 
 # Standard deviations, each with the time over which it is correlated, in typical reflection times.
-_VELOCITY = ((0.7, 4.0), (0.08, 0.25))
-_ETA = ((0.25, 8.0), (0.05, 0.5))
+_VELOCITY = ((0.7, 4.0), (0.1, 0.25))
+_ETA = ((0.25, 8.0), (0.08, 0.5))
 # The same, for the change over one spread length along the line.
 _VELOCITY_DRIFT = ((0.04, 4.0), (0.015, 0.4))
 _ETA_DRIFT = ((0.015, 4.0), (0.005, 0.5))

@@ -1,5 +1,6 @@
 """Supergathers: where to take them along a line, and how to condition them for analysis."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -86,7 +87,7 @@ def regions_along(survey: xr.Dataset, width: int, spacing: float | None) -> list
     edges = np.linspace(live[0], live[-1] + 1, count + 1)
     total = np.concatenate([[0], np.cumsum(fold)])
     chosen = set()
-    for left, right in zip(edges, edges[1:], strict=False):
+    for left, right in pairwise(edges):
         centred = (left + right - width) / 2
         room = max(right - left - width, 0) / 2
         firsts = np.arange(round(centred - room), round(centred + room) + 1).clip(0, size - width)
@@ -139,9 +140,13 @@ def conditioned(gather: Supergather, frequency: float | None) -> Supergather:
     spectra *= (np.sin(np.pi / 2 * ramp) ** 2).astype(np.float32)
     step = duration / resampled
     size = int((time.end - time.start) / step) + 1
-    traces = fft.irfft(spectra, resampled)[:, :size]
-    traces = _balanced(traces, _BALANCE_PERIODS * SAMPLES_PER_PERIOD)
-    return gather._replace(traces=traces, time=Axis(time.start, step, size))
+    traces = _balanced(
+        fft.irfft(spectra, resampled)[:, :size], _BALANCE_PERIODS * SAMPLES_PER_PERIOD
+    )
+    # Zeros at both ends leave room for a window round a reflection that lies near one.
+    margin = SAMPLES_PER_PERIOD
+    padded = Axis(time.start - margin * step, step, size + 2 * margin)
+    return gather._replace(traces=np.pad(traces, ((0, 0), (margin, margin))), time=padded)
 
 
 def _balanced(traces: np.ndarray, window: int) -> np.ndarray:
@@ -152,5 +157,8 @@ def _balanced(traces: np.ndarray, window: int) -> np.ndarray:
     energy = np.add.reduceat(traces**2, edges, axis=1) / np.float32(block)
     energy = ndimage.gaussian_filter1d(energy, 2.0, axis=1, mode="reflect")
     gain = 1 / np.sqrt(energy + _QUIET * energy.mean(axis=1, keepdims=True) + np.float32(1e-30))
-    gain = np.repeat(gain, block, axis=1)[:, :size]
-    return traces * ndimage.uniform_filter1d(gain, block, axis=1, mode="nearest")
+    place = np.clip((np.arange(size) + 0.5) / block - 0.5, 0, edges.size - 1).astype(np.float32)
+    gain = gain @ np.maximum(
+        1 - np.abs(place - np.arange(edges.size, dtype=np.float32)[:, None]), 0
+    )
+    return np.multiply(gain, traces, out=gain)

@@ -7,6 +7,7 @@ with dip. Reflections that no plausible model explains lose their weight as the 
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from dmoflow.inversion.smoothing import Prior
 from dmoflow.kernels.reflection_times import trace_events
@@ -16,7 +17,7 @@ from dmoflow.physics.layers import interval_to_effective
 SCHEDULE = (0.12, 0.09, 0.06, 0.04, 0.025, 0.015, 0.01, 0.006, 0.004, 0.004, 0.004)
 _PICK_FLOOR = 0.01  # periods: no time is trusted beyond this
 _DIP_DOUBT = 0.015  # of the dip's share in 1/Vnmo^2, as the medium is not quite layered
-_CURVED = 0.25  # how much of a point diffractor's moveout a reflector may have
+_CURVED = 0.05  # of a point diffractor's curvature: what a reflector may have unnoticed
 _LARGEST_STEP = 0.15  # in ln Vnmo or eta
 _INTERVAL_ETA = (-0.2, 0.8)
 _SUBLAYERS = 6
@@ -104,18 +105,40 @@ def _linearised(
     times, dispersal = np.full(offset.shape, np.nan), np.zeros(offset.shape)
     jacobian, vertical = np.zeros((*offset.shape, 2, knots.size)), np.zeros(location.size)
     t0, p = events.time[:, None], np.abs(events.slope[:, None]) / 2
-    anchor = np.hstack([t0, p])
+    # A lateral gradient of velocity tilts even a flat reflection. To first order in the gradient,
+    # moveout is then that of the ray parameter sqrt(p (p - tilt)) under flat layers.
+    gradient = _lateral_gradient(events, location, knots, models) * np.sign(events.slope)
+    tilt = -t0 / 2 * gradient[:, None]
+    anchor = np.hstack([t0, np.sqrt(np.maximum(p * (p - tilt), 0))])
     trace_events(knots, models, location, anchor, offset, times, jacobian, vertical, dispersal)
     slowness = np.maximum(events.slowness[:, None], 0) + p**2
     lever = offset**2 / (2 * arrival)
+    dip = [_DIP_DOUBT * p**2, 1.3 * p * events.slope_error[:, None], (p - tilt) * tilt]
+    # This is 0 for a plane and 1 for a point.
+    curved = np.abs(t0 * events.curvature[:, None]) / (4 * (slowness - 0.9 * p**2) + 1e-30)
     doubts = _Doubts(
         time=events.period[:, None] * t0 / arrival,
-        dip=lever * np.hypot(_DIP_DOUBT * p**2, 1.3 * p * events.slope_error[:, None]),
-        curvature=_CURVED * 2 * dispersal**2 * slowness / t0,
+        dip=lever * np.linalg.norm(dip, axis=0),
+        curvature=(_CURVED + np.minimum(curved, 1)) * 2 * dispersal**2 * slowness / t0,
         velocity=lever * slowness,
         quartic=lever * slowness * (1 - (t0 / arrival) ** 2),
     )
     return arrival - times, jacobian.reshape(*offset.shape, -1), vertical, doubts
+
+
+def _lateral_gradient(
+    events: Any, location: np.ndarray, knots: np.ndarray, models: np.ndarray
+) -> np.ndarray:
+    """Return d(ln Vnmo)/dy above each reflection, smoothed over the width that its rays sample."""
+    midpoints = np.unique(events.midpoint)
+    if midpoints.size < 3:
+        return np.zeros(location.size)
+    above = np.cumsum(np.log(models[:, 0]) * np.gradient(knots), axis=1) / np.cumsum(
+        np.gradient(knots)
+    )
+    width = events.offset.max() / 14 / np.median(np.diff(midpoints))
+    gradient = gaussian_filter1d(np.gradient(above, midpoints, axis=0), width, 0, mode="nearest")
+    return gradient[location, np.searchsorted(knots, events.time).clip(0, knots.size - 1)]
 
 
 def _weigh(
@@ -127,6 +150,7 @@ def _weigh(
     variance = np.where(
         valid, events.error**2 + (_PICK_FLOOR * events.period[:, None]) ** 2, np.inf
     )
+    variance += (0.2 * doubts.curvature) ** 2
     enough = valid.sum(axis=1) >= 3
     if not enough.any():
         return np.zeros((*valid.shape, valid.shape[1])), np.zeros(enough.size)
@@ -161,7 +185,7 @@ def _weigh(
 def _explained(
     shapes: np.ndarray, trust: np.ndarray, residual: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return how much of each shape, of unit prior variance, the residuals hold; and its covariance."""
+    """Return the amount of each shape in the residuals, and its covariance (1 beforehand)."""
     weighted = shapes.transpose(0, 2, 1) * trust[:, None]
     covariance = np.linalg.inv(weighted @ shapes + np.eye(shapes.shape[2]))
     return (covariance @ (weighted @ residual[..., None]))[..., 0], covariance

@@ -1,10 +1,38 @@
 """Find reflections in a supergather: slant stacks along the line, then a scan over moveout."""
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from dmoflow.kernels.compile import kernel
 
-BLOCK = 32  # samples of zero-offset time that share one moveout curve
+BLOCK = 32  # samples that share one moveout curve, and in the window round a reflection
+
+
+@intrinsic
+def _add_block(typing: Any, target: Any, to: Any, source: Any, at: Any, weight: Any) -> Any:
+    """Do `target.flat[to:][:BLOCK] += weight * source.flat[at:][:BLOCK]`, as one vector.
+
+    LLVM does not vectorise so short a loop by itself, which is then several times slower.
+    """
+    if not all(array.layout == "C" and array.dtype == types.float32 for array in (target, source)):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        vector = ir.VectorType(ir.FloatType(), BLOCK)
+        pointers = []
+        for i in (0, 2):
+            data = context.make_array(signature.args[i])(context, builder, args[i]).data
+            pointers.append(builder.bitcast(builder.gep(data, [args[i + 1]]), vector.as_pointer()))
+        lane = builder.insert_element(vector(None), args[4], ir.IntType(32)(0))
+        scale = builder.shuffle_vector(lane, lane, ir.VectorType(ir.IntType(32), BLOCK)(None))
+        before, added = (builder.load(pointer, align=4) for pointer in pointers)
+        builder.store(builder.fadd(before, builder.fmul(added, scale)), pointers[0], align=4)
+
+    return types.void(target, types.intp, source, types.intp, types.float32), generate
 
 
 @kernel
@@ -41,22 +69,17 @@ def scan_beams(
     """
     slopes, height, size = beams.shape
     middle = slopes // 2
-    flat = beams.reshape(-1)
     stack = np.empty(BLOCK, np.float32)
-    starts = np.empty(height, np.uint64)
     for s in range(slopes):
         tilt, centre = np.float32(s - middle), np.float32(middle + 0.5)
         strongest, chosen = power[s], best[s]
         for k in range(rows.size):
-            for r in range(rows[k]):
-                beam = np.int32(centre + tilt * flattening[k, r])
-                starts[r] = (beam * height + r) * size + first + shifts[k, r]
             for i in range(BLOCK):
                 stack[i] = 0
             for r in range(rows[k]):
-                at = starts[r]
-                for i in range(BLOCK):
-                    stack[i] += flat[at + np.uint64(i)]
+                beam = np.int32(centre + tilt * flattening[k, r])
+                at = (beam * height + r) * size + first + shifts[k, r]
+                _add_block(stack, 0, beams, at, np.float32(1))
             for i in range(BLOCK):
                 trial = stack[i] * stack[i] * scale[k]
                 better = trial > strongest[i]
@@ -65,40 +88,53 @@ def scan_beams(
 
 
 @kernel
+def peak_power(
+    traces: np.ndarray, start: float, offset: np.ndarray, distance: np.ndarray, curve: np.ndarray
+) -> float:
+    """Return the squared stack, over the number of traces, along (t0, slope, 1/Vnmo^2).
+
+    It is the largest within two samples of that curve. The traces begin at sample `start`.
+    """
+    size = traces.shape[1]
+    stack = np.zeros(5, np.float32)
+    for j in range(offset.size):
+        t0 = curve[0] + curve[1] * distance[j]
+        k = int(np.sqrt(t0 * t0 + curve[2] * offset[j] * offset[j]) - start - 1.5)
+        if 0 <= k < size - 5:
+            trace = traces[j, k:]
+            for i in range(5):
+                stack[i] += trace[i]
+    peak = 0.0
+    for i in range(5):
+        peak = max(peak, stack[i] * stack[i])
+    return peak / offset.size
+
+
+@kernel
 def cut_windows(traces: np.ndarray, start: np.ndarray, windows: np.ndarray) -> None:
-    """Fill each window from its trace, from a fractional sample on; with zeros if it leaves it."""
-    length = windows.shape[1]
+    """Add to each window BLOCK samples of its trace, from a fractional sample on, if it has them."""
+    size = traces.shape[1]
     for j in range(start.size):
-        window = windows[j]
-        if not 1 <= start[j] < traces.shape[1] - length - 2:
-            for i in range(length):
-                window[i] = 0
-            continue
-        k = int(start[j])
-        a, b, c, d = _cubic(start[j] - k)
-        trace = traces[j, k - 1 :]
-        for i in range(length):
-            window[i] = a * trace[i] + b * trace[i + 1] + c * trace[i + 2] + d * trace[i + 3]
+        if 1 <= start[j] < size - BLOCK - 2:
+            k = int(start[j])
+            weights = _cubic(start[j] - k)
+            for i in range(4):
+                _add_block(windows, j * BLOCK, traces, j * size + k - 1 + i, weights[i])
 
 
 @kernel
 def add_wavelet(
     traces: np.ndarray, start: np.ndarray, amplitude: np.ndarray, wavelet: np.ndarray
 ) -> None:
-    """Add a scaled wavelet to each trace: the adjoint of `cut_windows`."""
-    length = wavelet.size
-    padded = np.zeros(length + 6, np.float32)
-    for i in range(length):
-        padded[i + 3] = wavelet[i]
+    """Add a scaled wavelet of BLOCK samples to each trace: the adjoint of `cut_windows`."""
+    size = traces.shape[1]
     for j in range(start.size):
-        if 1 <= start[j] < traces.shape[1] - length - 2:
+        if 1 <= start[j] < size - BLOCK - 2:
             k = int(start[j])
-            a, b, c, d = _cubic(start[j] - k)
-            trace, scale = traces[j, k - 1 :], np.float32(amplitude[j])
-            for i in range(length + 3):
-                trace[i] += scale * (
-                    a * padded[i + 3] + b * padded[i + 2] + c * padded[i + 1] + d * padded[i]
-                )
+            weights = _cubic(start[j] - k)
+            for i in range(4):
+                weight = np.float32(amplitude[j] * weights[i])
+                _add_block(traces, j * size + k - 1 + i, wavelet, 0, weight)
 
 
 @kernel
