@@ -1,0 +1,164 @@
+"""Downward continuation by phase shift in flat VTI layers, for stacks and for gathers.
+
+One plane wave (w, k) of the real wavefield adds u cos(j a) + v sin(j a) to sample j of a slab in
+which the phase step a is constant. That obeys s[j+1] = 2 cos(a) s[j] - s[j-1], so a sample costs
+one multiplication, for both signs of k and of w. The loops run across `LANES` wavenumbers in flat
+arrays of fixed stride, which is what lets the compiler vectorise them.
+
+Each wave also carries its ray's time and sideways travel, and fades once no recorded trace can
+lie at the end of that ray. So nothing wraps round the transforms, and spent waves are skipped.
+"""
+
+import numpy as np
+from numba.extending import register_jitable
+
+from dmoflow.kernels.compile import kernel
+
+LANES = 32  # wavenumbers in one call
+SLAB = 16  # the most samples that share one phase step
+_BATCH = 24  # frequencies whose state fits the first-level cache
+
+# The rows of one frequency's state.
+_U_RE, _U_IM, _V_RE, _V_IM, _TIME, _SOURCE, _RECEIVER, _WEIGHT, _STATE = range(0, 9 * LANES, LANES)
+
+_F = np.float32
+_ZERO, _HALF, _ONE, _TWO, _THREE = _F(0), _F(0.5), _F(1), _F(2), _F(3)
+_TINY = _F(1e-4)
+_GRAZING = _F(1 / 0.03)  # waves fade from 80 degrees to the horizontal
+
+
+@register_jitable(inline="always")
+def _fade(room: np.float32) -> np.float32:
+    """Rise smoothly from 0 to 1 as `room` does."""
+    x = min(max(room, _ZERO), _ONE)
+    return x * x * (_THREE - _TWO * x)
+
+
+@register_jitable(inline="always")
+def _cos_sin(turns: np.float32) -> tuple[np.float32, np.float32]:
+    """Return the cosine and sine of 2 pi `turns`, from Taylor's series of half the angle."""
+    x = (turns - np.floor(turns + _HALF)) * _F(np.pi)
+    y = x * x
+    s = _F(1 / 362880) - y * _F(1 / 39916800)
+    s = x * (_ONE - y * (_F(1 / 6) - y * (_F(1 / 120) - y * (_F(1 / 5040) - y * s))))
+    c = _F(1 / 40320) - y * (_F(1 / 3628800) - y * _F(1 / 479001600))
+    c = _ONE - y * (_HALF - y * (_F(1 / 24) - y * (_F(1 / 720) - y * c)))
+    return c * c - s * s, _TWO * s * c
+
+
+@register_jitable(inline="always")
+def _leg(p: np.float32, square: np.float32, eta: np.float32) -> tuple[np.float32, ...]:
+    """Return N, and the phase delay, ray time and sideways travel in a second of vertical time."""
+    y = p * p * square
+    m = max(_ONE - _TWO * eta * y, _TINY)
+    n = _ONE - y - _TWO * eta * y
+    product = max(n, _TINY) * m
+    root = _ONE / (m * np.sqrt(product))
+    return n, product * root, (product + y) * root, p * square * root
+
+
+@kernel
+def continue_down(
+    spectrum: np.ndarray,
+    frequency: np.ndarray,
+    first: int,
+    midpoint_step: float,
+    offset_wavenumber: float,
+    rows: np.ndarray,
+    slabs: np.ndarray,
+    fades: np.ndarray,
+    image: np.ndarray,
+) -> None:
+    """Add the image of `LANES` midpoint wavenumbers, from index `first`, to image(sample, lane).
+
+    `spectrum` is (frequency, midpoint wavenumber), for frequencies above zero. Frequencies are in
+    Hz, and wavenumbers (of half-offset; of one step in midpoint) in cycles/m. Slab i gives
+    `rows[i]` samples, and `slabs[i]` holds its one-way vertical time for one sample and in all,
+    Vnmo^2 and eta. `fades` holds (end, 1 / width) for the ray's time, its travel in midpoint and
+    in half-offset, and the phase step in turns.
+    """
+    size = spectrum.shape[1]
+    states = np.empty((_BATCH, _STATE), np.float32)
+    alive = np.empty(_BATCH, np.bool_)
+    sums = np.empty(2 * SLAB * LANES, np.float32)
+    dk, kh = _F(midpoint_step), _F(offset_wavenumber)
+    time_end, time_rate = fades[0, 0], fades[0, 1]
+    midpoint_end, midpoint_rate = fades[1, 0], fades[1, 1]
+    offset_end, offset_rate = fades[2, 0], fades[2, 1]
+    alias_end, alias_rate = fades[3, 0], fades[3, 1]
+    for start in range(0, frequency.size, _BATCH):
+        count = min(_BATCH, frequency.size - start)
+        for i in range(count):
+            state = states[i]
+            alive[i] = True
+            for lane in range(LANES):
+                ahead = spectrum[start + i, (first + lane) % size]
+                behind = spectrum[start + i, -(first + lane) % size]
+                state[_U_RE + lane] = ahead.real + behind.real
+                state[_U_IM + lane] = ahead.imag - behind.imag
+                state[_V_RE + lane] = -ahead.imag - behind.imag
+                state[_V_IM + lane] = ahead.real - behind.real
+                state[_TIME + lane] = state[_SOURCE + lane] = state[_RECEIVER + lane] = _ZERO
+                state[_WEIGHT + lane] = _ONE
+        top, left = 0, count
+        for slab in range(rows.size):
+            step, duration = slabs[slab, 0], slabs[slab, 1]
+            square, eta = slabs[slab, 2], slabs[slab, 3]
+            share = _ONE / _F(max(rows[slab], 1))
+            for index in range(sums.size):
+                sums[index] = _ZERO
+            for i in range(count):
+                if not alive[i]:
+                    continue
+                state, f = states[i], frequency[start + i]
+                to_slowness = _HALF / f
+                remaining = _ZERO
+                for lane in range(LANES):
+                    km = dk * _F(np.int32(first + lane))
+                    ns, delay_s, time_s, travel_s = _leg((km - kh) * to_slowness, square, eta)
+                    nr, delay_r, time_r, travel_r = _leg((km + kh) * to_slowness, square, eta)
+                    rate = f * (delay_s + delay_r)
+                    time = state[_TIME + lane] + duration * (time_s + time_r)
+                    source = state[_SOURCE + lane] + duration * travel_s
+                    receiver = state[_RECEIVER + lane] + duration * travel_r
+                    above = state[_WEIGHT + lane]
+                    room = min(
+                        (time_end - time) * time_rate,
+                        (midpoint_end - _HALF * abs(source + receiver)) * midpoint_rate,
+                        (offset_end - _HALF * abs(receiver - source)) * offset_rate,
+                    )
+                    steepness = min(ns, nr) * _GRAZING
+                    below = min(_fade(room), above) if steepness > _ZERO else _ZERO
+                    kept = _fade(min(steepness, (alias_end - rate * step) * alias_rate))
+                    weight, change = kept * above, kept * (below - above) * share
+                    state[_TIME + lane], state[_WEIGHT + lane] = time, below
+                    state[_SOURCE + lane], state[_RECEIVER + lane] = source, receiver
+                    remaining += below
+
+                    real, imag = state[_U_RE + lane], state[_U_IM + lane]
+                    v_real, v_imag = state[_V_RE + lane], state[_V_IM + lane]
+                    c, s = _cos_sin(rate * duration)
+                    state[_U_RE + lane] = real * c + v_real * s
+                    state[_U_IM + lane] = imag * c + v_imag * s
+                    state[_V_RE + lane] = v_real * c - real * s
+                    state[_V_IM + lane] = v_imag * c - imag * s
+                    c, s = _cos_sin(rate * step)
+                    last_real, last_imag = real * c - v_real * s, imag * c - v_imag * s
+                    c += c
+                    for j in range(SLAB):
+                        sums[2 * j * LANES + lane] += weight * real
+                        sums[(2 * j + 1) * LANES + lane] += weight * imag
+                        real, last_real = c * real - last_real, real
+                        imag, last_imag = c * imag - last_imag, imag
+                        weight += change
+                if remaining == _ZERO:
+                    alive[i] = False
+                    left -= 1
+            for j in range(rows[slab]):
+                row = image[top + j]
+                for lane in range(LANES):
+                    row[2 * lane] += sums[2 * j * LANES + lane]
+                    row[2 * lane + 1] += sums[(2 * j + 1) * LANES + lane]
+            top += rows[slab]
+            if left == 0:
+                break

@@ -1,0 +1,152 @@
+"""What both migrations prepare for the phase-shift kernel: slabs, fades and tiles."""
+
+from typing import NamedTuple
+
+import dask
+import numpy as np
+
+from dmoflow._support.errors import RunError
+from dmoflow.kernels.phase_shift import LANES, SLAB, continue_down
+from dmoflow.physics.layers import Layers
+from dmoflow.physics.vti import acoustic_terms
+from dmoflow.steps.stack import tile_midpoints
+from dmoflow.steps.tiles import even_blocks
+from dmoflow.survey.model import CHUNK_MIDPOINTS, Axis
+from dmoflow.velocity.model import Velocity
+
+Fade = tuple[float, float]  # where a taper begins and where it ends
+NO_FADE = (1e9, 2e9)
+
+_SLAB_CONTRAST = 0.03  # the change in velocity, or in eta, that ends a slab early
+
+
+class Slabs(NamedTuple):
+    """Runs of output samples that share one medium, as `continue_down` takes them."""
+
+    rows: np.ndarray
+    values: np.ndarray
+
+
+class Fades(NamedTuple):
+    """The limits of a plane wave's ray, beyond which it is dropped."""
+
+    time: Fade  # s
+    midpoint: Fade  # m
+    half_offset: Fade = NO_FADE  # m
+    phase_step: Fade = NO_FADE  # turns in one output sample
+
+
+def slabs_of(layers: Layers, times: np.ndarray) -> Slabs:
+    """Group the output samples, which lie at the two-way vertical `times` but for the last."""
+    centres = (times[:-1] + times[1:]) / 2
+    layer = np.minimum(np.searchsorted(layers.time, centres), layers.time.size - 1)
+    medium = np.column_stack([np.log(layers.vnmo), layers.eta, np.log(layers.vp0)])[layer]
+    edges = [0]
+    while edges[-1] < centres.size:
+        run = medium[edges[-1] : edges[-1] + SLAB]
+        differs = np.abs(run - run[0]).max(axis=1) > _SLAB_CONTRAST
+        edges.append(edges[-1] + int(np.argmax(differs) if differs.any() else len(run)))
+    # The way down to the first sample is a slab that gives no output.
+    rows, bases = np.diff(edges, prepend=0), times[edges]
+    duration = np.diff(bases, prepend=0.0)
+    vnmo, eta = mean_between(layers, bases)
+    values = np.column_stack([duration / 2 / np.maximum(rows, 1), duration / 2, vnmo**2, eta])
+    used = duration > 0
+    return Slabs(rows[used].astype(np.int64), values[used].astype(np.float32))
+
+
+def mean_between(layers: Layers, bases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean Vnmo and eta above each of `bases` (s) and below the one before."""
+    ends = np.append(layers.time[:-1], max(layers.time[-1], bases[-1]))
+    duration = np.maximum(np.diff(bases, prepend=0.0), 1e-12)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        total = np.cumsum(np.append(0, values * np.diff(ends, prepend=0.0)))
+        return np.diff(np.interp(bases, np.append(0, ends), total), prepend=0.0) / duration
+
+    return np.sqrt(mean(layers.vnmo**2)), mean(layers.eta)
+
+
+def lane_image(
+    spectrum: np.ndarray,
+    frequency: np.ndarray,
+    first: int,
+    spacing: float,
+    offset_wavenumber: float,
+    slabs: Slabs,
+    fades: Fades,
+    image: np.ndarray,
+) -> None:
+    """Add `LANES` wavenumbers of spectrum(frequency, k) to image(sample, real and imaginary)."""
+    limits = np.array([(end, 1 / (end - begin)) for begin, end in fades], np.float32)
+    step = 1 / (spectrum.shape[1] * spacing)
+    continue_down(spectrum, frequency, first, step, offset_wavenumber, *slabs, limits, image)
+
+
+def lane_starts(size: int, spacing: float, frequency: float, slabs: Slabs) -> range:
+    """Return the first index of each group of wavenumbers in which some wave propagates."""
+    square, eta = slabs.values[0, 2:]
+    highest = 2 * frequency / np.sqrt(square * (1 + 2 * eta)) * size * spacing
+    return range(0, int(min(size // 2, highest)) + 1, LANES)
+
+
+def time_fade(end: float, step: float) -> Fade:
+    """Return the ray times over which waves fade. The transform must span the second."""
+    return 1.08 * end + SLAB * step, 1.3 * end + 2 * SLAB * step
+
+
+def distance_fade(distance: float, spacing: float) -> Fade:
+    """Return the sideways travel over which waves fade, to keep all that go `distance` (m)."""
+    return distance, 1.25 * distance + 8 * spacing
+
+
+def farthest_travel(layers: Layers, end: float) -> float:
+    """Return how far sideways (m) a zero-offset ray can get within a two-way time of `end`."""
+    fastest = layers.vnmo[0] * np.sqrt(1 + 2 * layers.eta[0])
+    p = np.sin(np.radians(np.arange(1, 90)))[:, None] / fastest
+    m, n, b, _ = acoustic_terms((p * layers.vnmo) ** 2, layers.eta)
+    passes = np.logical_and.accumulate(n > 0, axis=1)
+    root = np.diff(layers.time, prepend=0.0) / np.sqrt(np.where(passes, m**3 * n, np.inf))
+    time, travel = np.cumsum(b * root, axis=1), np.cumsum(p * layers.vnmo**2 * root / 2, axis=1)
+    return max(float(np.interp(end, *ray)) for ray in zip(time, travel, strict=True))
+
+
+def lateral_breaks(
+    velocity: Velocity, midpoint: Axis, end: float, tolerance: float, least: int
+) -> np.ndarray:
+    """Return midpoint indices, both ends among them, between which the model hardly changes.
+
+    From one to the next, time times the relative change of the effective NMO and horizontal
+    velocities stays below `tolerance` (s), unless that needs fewer than `least` midpoints. A
+    model that is the same everywhere gives one index.
+    """
+    if velocity.midpoint.size == 1:
+        return np.zeros(1, int)
+    last = midpoint.size - 1
+    index = np.unique(np.linspace(0, last, -(-last // least) + 1).round().astype(int))
+    times = np.linspace(0, end, 33)[1:]
+    vnmo, eta = velocity.effective(midpoint.values[index], times)
+    delay = np.hstack([times * np.log(vnmo), times * np.log(vnmo * np.sqrt(1 + 2 * eta))])
+    if np.ptp(delay, axis=0).max() < 1e-3 * tolerance:
+        return np.zeros(1, int)
+    kept = [0]
+    for i in range(2, index.size):
+        if np.ptp(delay[kept[-1] : i + 1], axis=0).max() > tolerance:
+            kept.append(i - 1)
+    return index[[*kept, -1]]
+
+
+def output_runs(midpoints: int, samples: int, target: int) -> tuple[int, ...]:
+    """Return runs of about `target` midpoints, unless Dask's configuration sets the length."""
+    if dask.config.get("dmoflow.tile-midpoints", None) is not None:
+        return tile_midpoints(midpoints, samples)
+    return even_blocks(midpoints, target, CHUNK_MIDPOINTS)
+
+
+def require_finite(spectrum: np.ndarray) -> None:
+    """Refuse a transform of bad samples, any one of which would spoil the whole image."""
+    if not np.isfinite(spectrum).all():
+        raise RunError(
+            "The data hold NaN or infinite samples, which migration would spread everywhere. "
+            "Replace them first, as with survey.fillna(0)."
+        )
