@@ -31,9 +31,12 @@ TlsKey = Annotated[
     str | None, typer.Option("--tls-key", metavar="PEM", help="This client's private key.")
 ]
 Wait = Annotated[
-    float,
+    float | None,
     typer.Option(
-        "--wait", metavar="SECONDS", min=0, help="How long a cluster may have no workers."
+        "--wait",
+        metavar="SECONDS",
+        min=0,
+        help="How long a cluster may have no workers (default: 30).",
     ),
 ]
 PipelineFile = Annotated[str, typer.Argument(metavar="PIPELINE", help="A pipeline file (YAML).")]

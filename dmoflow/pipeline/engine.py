@@ -13,7 +13,10 @@ import dask.threaded
 from dask.system import CPU_COUNT
 
 from dmoflow._support.errors import InputError, RunError
+from dmoflow._support.paths import PathLike
 from dmoflow.pipeline.progress import Progress
+
+_WAIT_SECONDS = 30.0
 
 
 class ClusterError(RunError):
@@ -25,11 +28,16 @@ class Connection:
     """How to reach a scheduler. Files left out come from Dask's configuration."""
 
     scheduler: Any = None  # an address, a scheduler file or a Client
-    tls_ca_file: str | None = None
-    tls_cert: str | None = None
-    tls_key: str | None = None
-    wait: float = 30.0  # s, for a cluster that has no workers
+    tls_ca_file: PathLike | None = None
+    tls_cert: PathLike | None = None
+    tls_key: PathLike | None = None
+    wait: float | None = None  # s, for a cluster that has no workers
     security: Any = None  # Dask's own object, in place of the files
+
+    @property
+    def patience(self) -> float:
+        """How long the cluster may have no workers, in s."""
+        return _WAIT_SECONDS if self.wait is None else self.wait
 
 
 @contextmanager
@@ -49,9 +57,9 @@ def engine(connection: Connection, workers: int | None, progress: Progress) -> I
             from dmoflow.pipeline.workers import require_same_software
 
             client = stack.enter_context(connected(connection))
-            require_workers(client, connection.wait, progress)
+            require_workers(client, connection.patience, progress)
             require_same_software(client)
-            get = Watched(client, connection.wait, progress)  # type: ignore[assignment]
+            get = Watched(client, connection.patience, progress)  # type: ignore[assignment]
         stack.enter_context(dask.config.set(scheduler=get))
         yield client
 

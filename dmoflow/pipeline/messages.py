@@ -13,7 +13,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 def scrubbed(value: Any) -> Any:
-    """Return text, or JSON values, without URLs' passwords and queries or the environment's keys."""
+    """Return JSON values without URLs' passwords and queries, or the environment's secrets."""
     secrets = [
         secret
         for name, secret in os.environ.items()

@@ -31,7 +31,7 @@ def require_same_software(client: Any) -> None:
 
     ours = "dmoflow {} on Python {}.{}".format(__version__, *sys.version_info)
     found = {"The scheduler": on_scheduler(client, software)}
-    found |= {f"Worker {name}": has for name, has in _ask_workers(client, software).items()}
+    found |= {f"Worker {name}": has for name, has in ask_workers(client, software).items()}
     for process, has in found.items():
         if has != ours:
             raise ClusterError(
@@ -51,7 +51,7 @@ def require_shared_files(client: Any, inputs: Sequence[str], outputs: Sequence[s
                 _touch(mark)
             except OSError as error:
                 raise RunError(f"Cannot write {shown(path)}: {error.strerror or error}.") from None
-        faults = _ask_workers(client, in_thread, _unreachable, list(inputs), marks)
+        faults = ask_workers(client, in_thread, _unreachable, list(inputs), marks)
     finally:
         for mark in marks:
             _remove(mark)
@@ -68,7 +68,8 @@ async def in_thread(function: Callable[..., Any], *arguments: Any) -> Any:
     return await asyncio.to_thread(function, *arguments)
 
 
-def _ask_workers(client: Any, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+def ask_workers(client: Any, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+    """Return what `function(*arguments)` gives on each worker."""
     with talking_to(client):
         answers = client.sync(
             client._run, function, *arguments, on_error="return", callback_timeout=ANSWER_SECONDS

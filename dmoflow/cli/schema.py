@@ -1,0 +1,10 @@
+"""dmoflow schema"""
+
+import json
+
+
+def command() -> None:
+    """Print the JSON Schema of pipeline files, for editors."""
+    from dmoflow.pipeline.schema import pipeline_schema
+
+    print(json.dumps(pipeline_schema(), indent=1))

@@ -1,0 +1,176 @@
+"""Run every line of a pipeline. A bad line does not stop the others."""
+
+import os
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dask.system import CPU_COUNT
+
+from dmoflow._support.errors import DmoflowError, InputError, RunError
+from dmoflow._support.paths import shown
+from dmoflow.pipeline.definition import Pipeline
+from dmoflow.pipeline.engine import ClusterError, Connection, engine
+from dmoflow.pipeline.execution import Execution
+from dmoflow.pipeline.lines import Line, lines_of, located
+from dmoflow.pipeline.preflight import preflight
+from dmoflow.pipeline.products import Products, write_json
+from dmoflow.pipeline.progress import Progress
+from dmoflow.pipeline.record import Record
+from dmoflow.survey.lock import output_lock
+
+_QUEUE_SECONDS = 1800.0  # how long SLURM may keep the jobs queued
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How one line went: its record, and the error if it failed."""
+
+    record: dict[str, Any]
+    error: DmoflowError | None = None
+
+    @property
+    def summary(self) -> str:
+        record = self.record
+        seconds = f" in {record['seconds']:.1f} s" if record["status"] == "done" else ""
+        return f"{record['output']}: {record['status']}{seconds}"
+
+
+def run_lines(
+    pipeline: Pipeline, connection: Connection, workers: int | None, force: bool, progress: Progress
+) -> Iterator[Outcome]:
+    """Run each line in turn and yield its outcome. At the end, raise if any has failed."""
+    lines, errors = lines_of(pipeline), []
+    with ExitStack() as stack:
+        place = _Place(pipeline, connection, workers, progress, stack)
+        for number, line in enumerate(lines, 1):
+            if lines[1:]:
+                progress.note(f"line {number} of {len(lines)}: {shown(line.inputs[0])}")
+            outcome = _run_line(line, place, force, progress)
+            if outcome.error is not None:
+                if len(lines) == 1 or isinstance(outcome.error, ClusterError):
+                    raise outcome.error
+                progress.note(f"Error: {outcome.error}")
+                errors.append((line, outcome.error))
+            yield outcome
+    raise_for(errors, len(lines))
+
+
+def raise_for(errors: list[tuple[Line, DmoflowError]], count: int) -> None:
+    """Raise one error for those of `count` lines that failed: InputError if all were bad input."""
+    if errors and count == 1:
+        raise errors[0][1]
+    if errors:
+        kind = InputError if all(isinstance(e, InputError) for _, e in errors) else RunError
+        reasons = "".join(f"\n  {shown(line.inputs[0])}: {error}" for line, error in errors)
+        raise kind(f"{len(errors)} of {count} lines failed.{reasons}")
+
+
+def connection_of(pipeline: Pipeline, given: Connection) -> Connection:
+    """Fill in from the pipeline's `cluster` what the caller left out."""
+    values = pipeline.cluster.model_dump(exclude={"workers", "slurm"}, exclude_none=True)
+    for key, value in values.items():
+        if key.startswith("tls") or (key == "scheduler" and value.endswith(".json")):
+            values[key] = located(pipeline.base, value)
+    return replace(given, **{k: v for k, v in values.items() if getattr(given, k) is None})
+
+
+class _Place:
+    """Where the work runs. It starts when a line first needs it: SLURM's time costs money."""
+
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        connection: Connection,
+        workers: int | None,
+        progress: Progress,
+        stack: ExitStack,
+    ) -> None:
+        overruled = workers is not None or connection.scheduler is not None
+        self.workers = workers if overruled else pipeline.cluster.workers
+        self.slurm = None if overruled else pipeline.cluster.slurm
+        self.connection = connection_of(pipeline, connection) if workers is None else connection
+        self.progress, self.stack = progress, stack
+        self.client: Any = None
+        self.started = False
+
+    def ready(self, line: Line) -> dict[str, Any]:
+        """Make sure that `line` can be computed, and describe where."""
+        if not self.started:
+            self._start()
+        if self.client is None:
+            return {"threads": self.workers or CPU_COUNT}
+        from dmoflow.pipeline.cluster import ask
+        from dmoflow.pipeline.workers import require_shared_files
+
+        require_shared_files(self.client, line.inputs, [*line.surveys, f"{line.work}/ingest"])
+        threads = ask(self.client, "ncores")
+        address = self.client.scheduler.address
+        return {"scheduler": address, "workers": len(threads), "threads": sum(threads.values())}
+
+    def _start(self) -> None:
+        connection = self.connection
+        if self.slurm is not None:
+            from dmoflow.pipeline.slurm import slurm_cluster
+
+            self.progress.note(f"Queueing {self.slurm.jobs} SLURM job(s).")
+            cluster = self.stack.enter_context(slurm_cluster(self.slurm))
+            wait = _QUEUE_SECONDS if connection.wait is None else connection.wait
+            connection = Connection(cluster, wait=wait)
+        self.client = self.stack.enter_context(engine(connection, self.workers, self.progress))
+        self.started = True
+
+
+def _run_line(line: Line, place: _Place, force: bool, progress: Progress) -> Outcome:
+    record = Record(line, progress)
+    try:
+        with record.noting_warnings():
+            preflight(line)
+            products = Products(line, force)
+            record.details["fingerprint"] = products.output.fingerprint
+            if products.up_to_date():
+                products.warn_of_edits()
+                return Outcome(record.as_dict("up to date"))
+            with output_lock(line.output):
+                return Outcome(_recorded(products, record, place, force))
+    except Exception as error:
+        failure = _as_failure(error)
+        return Outcome(record.as_dict("failed", str(failure)), failure)
+
+
+def _recorded(products: Products, record: Record, place: _Place, force: bool) -> dict[str, Any]:
+    """Do the work, and leave a record whether it ends well or not."""
+    try:
+        record.details["cluster"] = place.ready(products.line)
+        Execution(products, record, force).make_all()
+    except BaseException as error:
+        # Bad input that is found before anything was made changes no file.
+        if not isinstance(error, InputError) or products.made:
+            failed = isinstance(error, Exception)
+            reason = str(_as_failure(error)) if isinstance(error, Exception) else None
+            with suppress(DmoflowError):  # as on a full disk: the first error matters more
+                _keep(products.line, record.as_dict("failed" if failed else "stopped", reason))
+        raise
+    return _keep(products.line, record.as_dict("done"))
+
+
+def _keep(line: Line, record: dict[str, Any]) -> dict[str, Any]:
+    name = f"{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{uuid.uuid4().hex[:4]}"
+    write_json(line.record, record)
+    write_json(f"{line.work}/runs/{os.path.basename(shown(line.output))}/{name}.json", record)
+    return record
+
+
+def _as_failure(error: Exception) -> DmoflowError:
+    """Return any error as one of ours, so that the next line still runs."""
+    if isinstance(error, DmoflowError):
+        return error
+    if isinstance(error, MemoryError):
+        failure = RunError("Out of memory. Use fewer --workers: 'dmoflow check' states the need.")
+    else:
+        failure = RunError(f"The run failed: {type(error).__name__}: {error}")
+    failure.__cause__ = error
+    return failure
