@@ -1,0 +1,59 @@
+"""Ingest's options as flags, for the commands that read trace files."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any
+
+import typer
+
+from dmoflow._support.errors import InputError
+
+# Importing IngestOptions would slow --help, so its names stand here too; a test compares them.
+FLAGS: dict[str, tuple[Any, str, str]] = {
+    "midpoint_spacing": (float, "M", "Width of a midpoint bin, in m."),
+    "offset_spacing": (float, "M", "Width of an offset bin, in m."),
+    "units": (str, "metres|feet", "Unit of the lengths in the headers."),
+    "azimuth": (float, "DEGREES", "The line's direction, clockwise from +y."),
+    "coordinate_scalar": (float, "N", "Replaces bytes 71-72: -100 divides by 100."),
+    "positions": (str, "coordinates|cdp", "Trust only the coordinates, or only CDP and offset."),
+    "headers": (list[str], "NAME=BYTE,...", "Your own header bytes: offset=233,cdp=237:int16."),
+    "spread": (list[str], "KEY=M,...", "shot_spacing=,receiver_spacing=,first_offset=,..."),
+    "geometry": (str, "TABLE", "A table of source and receiver positions."),
+    "skip_wild": (bool, "", "Leave out traces that lie far from the line."),
+    "trace_codes": (list[str], "CODE,...", "The trace identification codes to keep."),
+    "interval": (float, "SECONDS", "Sample interval."),
+    "start": (float, "SECONDS", "Time of the first sample."),
+    "samples": (int, "N", "Samples in a trace."),
+    "sample_format": (str, "FORMAT", "ibm32, float32, int16 and so on."),
+    "byte_order": (str, "big|little", "The file's byte order."),
+    "nmo_applied": (bool, "", "The traces already carry NMO."),
+    "stacked": (bool, "", "The file is a stack: read it as a section."),
+}
+
+
+def with_ingest_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer one option for each flag, in place of the command's `**flags`."""
+    signature = inspect.signature(command)
+    own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    for name, (kind, metavar, text) in FLAGS.items():
+        option = typer.Option(f"--{name.replace('_', '-')}", metavar=metavar or None, help=text)
+        command.__annotations__[name] = annotation = Annotated[kind | None, option]
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        own.append(inspect.Parameter(name, keyword, default=None, annotation=annotation))
+    command.__signature__ = signature.replace(parameters=own)  # type: ignore[attr-defined]
+    return command
+
+
+def ingest_options(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the flags that were given, as ingest's options."""
+    options = {name: value for name, value in flags.items() if value not in (None, [])}
+    for name in options.keys() & {"headers", "spread", "trace_codes"}:
+        items = [item.strip() for text in options[name] for item in text.split(",") if item.strip()]
+        pairs = [item.split("=", 1) for item in items]
+        if name == "trace_codes":
+            options[name] = items
+        elif all(len(pair) == 2 for pair in pairs):
+            options[name] = {key.strip().replace("-", "_"): value.strip() for key, value in pairs}
+        else:
+            raise InputError(f"--{name} takes {FLAGS[name][1]}, not {','.join(items)!r}.")
+    return options

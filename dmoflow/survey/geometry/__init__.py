@@ -1,0 +1,1 @@
+"""From trace headers to a place for each trace on the (offset, midpoint) grid."""

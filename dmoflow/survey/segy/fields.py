@@ -1,0 +1,103 @@
+"""Where the SEG-Y standard keeps each value. Bytes count from 1, as they do there."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+TEXT_BYTES = 3200
+FILE_HEADER_BYTES = 3600
+TRACE_HEADER_BYTES = 240
+
+Fields = Mapping[str, tuple[int, str]]  # name: (first byte, NumPy type without its byte order)
+
+
+def _run(first: int, kind: str, names: str) -> dict[str, tuple[int, str]]:
+    return {name: (first + i * int(kind[1:]), kind) for i, name in enumerate(names.split())}
+
+
+# Bytes 1 to 180 under Seismic Unix's names, which the two formats share.
+SU_FIELDS = {
+    **_run(1, "i4", "tracl tracr fldr tracf ep cdp cdpt"),
+    **_run(29, "i2", "trid nvs nhs duse"),
+    **_run(37, "i4", "offset gelev selev sdepth gdel sdel swdep gwdep"),
+    **_run(69, "i2", "scalel scalco"),
+    **_run(73, "i4", "sx sy gx gy"),
+    **_run(89, "i2", "counit wevel swevel sut gut sstat gstat tstat laga lagb delrt muts mute"),
+    **_run(115, "u2", "ns dt"),
+    **_run(119, "i2", "gain igc igi corr sfs sfe slen styp stas stae tatyp afilf afils nofilf"),
+    **_run(147, "i2", "nofils lcf hcf lcs hcs year day hour minute sec timbas trwf grnors"),
+    **_run(173, "i2", "grnofr grnlof gaps otrav"),
+}
+SEGY_FIELDS = {
+    **SU_FIELDS,
+    **_run(181, "i4", "cdpx cdpy iline xline sp"),
+    **_run(201, "i2", "scalsp trunit"),
+    "scaltime": (215, "i2"),
+}
+# Unassigned in revision 1. An export keeps the centre of each trace's offset bin here, in m.
+OFFSET_BIN_FIELD = {"offset_bin": (233, "f8")}
+
+# Revision 2's first trace header extension. A value that is not 0 overrides the standard one,
+# and takes no scalar.
+EXTENSION_FIELDS = {
+    f"extended_{name}": (TRACE_HEADER_BYTES + byte, kind)
+    for name, (byte, kind) in {
+        **_run(17, "i8", "fldr cdp"),
+        "gelev": (33, "f8"),
+        **_run(49, "f8", "selev sdepth"),
+        **_run(97, "f8", "sx sy gx gy offset"),
+        "dt": (145, "f8"),
+        **_run(161, "f8", "cdpx cdpy"),
+    }.items()
+}
+
+BINARY_FIELDS = {
+    **_run(3201, "i4", "job line reel"),
+    "ensemble_traces": (3213, "u2"),
+    "interval": (3217, "u2"),
+    "samples": (3221, "u2"),
+    **_run(3225, "i2", "format fold sorting"),
+    "units": (3255, "i2"),
+    "extended_samples": (3269, "u4"),
+    "extended_interval": (3273, "f8"),
+    "byte_order": (3297, "u4"),
+    **_run(3501, "u1", "revision minor_revision"),
+    **_run(3503, "i2", "fixed_length extended_texts"),
+    # Revision 2.0 gives this count four bytes, and revision 2.1 the first two of them.
+    **_run(3507, "u2", "extensions extensions_low"),
+    **_run(3513, "u8", "traces first_trace"),
+    "trailers": (3529, "i4"),
+}
+
+# The survey's optional (offset, midpoint) variables: (header, units, long name).
+STATICS_HEADERS = {
+    "source_static": ("sstat", "s", "source static correction"),
+    "receiver_static": ("gstat", "s", "receiver static correction"),
+    "applied_static": ("tstat", "s", "total static applied before ingest"),
+    "source_elevation": ("selev", "m", "surface elevation at the source"),
+    "receiver_elevation": ("gelev", "m", "elevation of the receiver"),
+    "source_depth": ("sdepth", "m", "depth of the source below the surface"),
+}
+
+
+def record_type(fields: Fields, order: str, size: int) -> np.dtype:
+    """Return the structured type of `size` bytes that holds `fields` in byte order < or >."""
+    return np.dtype(
+        {
+            "names": list(fields),
+            "formats": [order + kind for _, kind in fields.values()],
+            "offsets": [byte - 1 for byte, _ in fields.values()],
+            "itemsize": size,
+        }
+    )
+
+
+def is_legal_scalar(scalar: np.ndarray) -> np.ndarray:
+    """Tell which scalars the standard allows."""
+    return np.isin(np.abs(scalar), (0, 1, 10, 100, 1000, 10000))
+
+
+def scaled(values: np.ndarray, scalar: np.ndarray | float) -> np.ndarray:
+    """Apply a SEG-Y scalar: a positive one multiplies, a negative one divides, and 0 means 1."""
+    factor = np.asarray(scalar, float)
+    return values * np.where(factor > 0, factor, 1) / np.where(factor < 0, -factor, 1)
