@@ -8,6 +8,7 @@ starts afresh from the user's arrays.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -146,12 +147,14 @@ def map_tiles(
     return [Delayed(key, graph, layer=name) for key in keyed]
 
 
-def read_tile(survey: xr.Dataset, region: Region) -> Tile:
-    """Compute one region now, in this thread, reading only the chunks that it depends on."""
+def read_tile(survey: xr.Dataset, region: Region, amplitude: bool = True) -> Tile:
+    """Compute one region now, or its headers alone, reading only the chunks that it depends on."""
     flow = flow_of(survey)
     if isinstance(flow.source, StoreSource):
-        return flow.reader.read(region)
-    return map_tiles(survey, [region], _itself)[0].compute(scheduler="synchronous")
+        return flow.reader.read(region, amplitude)
+    name = f"read-{tokenize(flow.token, region, amplitude)}"
+    graph = flow.layer(name, {name: region}, partial(Reader.read, amplitude=amplitude), amplitude)
+    return Delayed(name, graph).compute(scheduler="synchronous")
 
 
 class Grid(Mapping):
@@ -223,10 +226,6 @@ class _Variable:
 
 def _run(reader: Reader, function: Callable, region: Region, inputs: Tile | None) -> Any:
     return function(reader if inputs is None else replace(reader, source=inputs), region)
-
-
-def _itself(tile: Tile) -> Tile:
-    return tile
 
 
 def _array(flow: Flow, name: str, variable: str, chunks: Chunks, samples: int | None) -> da.Array:

@@ -59,7 +59,7 @@ class Reader:
         last = self.stages[-1] if self.stages else _Unchanged()
         depth = max(len(self.stages) - 1, 0)
         inputs = ((self._pull(base, depth, last.needs(part), True), part) for part in parts)
-        return last.summed(inputs, note)
+        return last.summed(inputs, region, note)
 
     def _base(self, region: Region) -> Tile:
         """Return the source's tile; from a store, its headers alone."""

@@ -87,8 +87,10 @@ class Stage:
         """Return `region` of the output, from a tile that covers `needs(region)`."""
         raise TypeError(f"{type(self).__name__} must define apply")
 
-    def summed(self, inputs: Iterable[tuple[Tile, Region]], note: Callable[[Tile], None]) -> Any:
-        """Return the sum over offset of several outputs, passing each to `note` on the way.
+    def summed(
+        self, inputs: Iterable[tuple[Tile, Region]], whole: Region, note: Callable[[Tile], None]
+    ) -> Any:
+        """Return the sum over offset of the parts of `whole`, passing each to `note` on the way.
 
         A linear stage may override this to share work between offsets, and note headers alone.
         """

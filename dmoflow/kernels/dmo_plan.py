@@ -1,0 +1,176 @@
+"""Cut a trace into the DMO kernel's windows and blocks, and lay a law's table out for them.
+
+Times are in samples here, and slopes in samples per trace.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmoflow.kernels.compile import kernel
+from dmoflow.kernels.lanes import LANES, aligned_zeros
+from dmoflow.physics.dmo_table import GUARD, DmoTable, landing
+
+ENTRY = 3 * LANES  # floats for one block at one slope: g at its centre, half dg/dtn, the weight
+
+_WINDOWS = np.array([8, 12, 16, 20, 24, 32, 40, 48, 60, 64, 72, 80, 96, 128])
+_BLOCKS = np.array([32, 24, 20, 16, 12, 10, 8, 6, 4, 2])
+_TOLERANCE = 0.012  # a block's RMS error at its worst slope and frequency
+_COARSE = 8  # the plan looks at every eighth slope
+_LEAST_MARGIN, _RING = 6, 1.5  # samples, and periods of the evanescent edge's frequency
+
+
+class Plan(NamedTuple):
+    """Groups of 16 equal windows, end to end, and their tables."""
+
+    # (group, 6): start, window and block lengths, the moves back and forth in time, table index
+    groups: np.ndarray
+    limits: np.ndarray  # (group, 2): the steepest slope that is wanted, and that has any weight
+    moved: np.ndarray  # (group, slope): the largest |g - tn|
+    table: np.ndarray  # (sign of p, group by slope by block by ENTRY)
+    top: float  # the table's last slope
+
+
+@kernel
+def margin(edge: float, samples: int) -> int:
+    """Return the samples of ringing to allow for, with the evanescent edge at this frequency."""
+    return _LEAST_MARGIN + int(min(_RING / max(edge, 1e-9), min(samples, 256)))
+
+
+def make_plan(
+    law: DmoTable, start: float, interval: float, spacing: float, first: int, samples: int
+) -> Plan:
+    """Plan for samples from `first` on, of a time axis (s) on traces `spacing` metres apart."""
+    node = (law.time - start) / interval
+    slope, limit = (2 * p * spacing / interval for p in (law.slope, law.limit))
+    coarse = law._replace(
+        slope=law.slope[::_COARSE],
+        excess=law.excess[..., ::_COARSE],
+        weight=law.weight[..., ::_COARSE],
+    )
+    g, lands, _ = (values / interval for values in landing(coarse))
+    tn = law.time[:, None] / interval
+    shift = np.where(coarse.weight > 0.01, lands - tn, 0)
+    before, after = (np.clip(sign * shift, 0, samples).max((0, 2)) for sign in (-1, 1))
+
+    # What a straight phase and a constant weight leave out, over a block of one sample.
+    wanted = slope[::_COARSE] <= 1.05 * limit[:, None]
+    frequency = np.minimum(0.4, 0.5 / np.maximum(slope[::_COARSE], 1e-9))
+    bend = np.gradient(np.gradient(g, node, axis=1), node, axis=1)
+    chirp = (np.abs(bend) * np.pi * frequency * wanted).max((0, 2)) / np.sqrt(180)
+    inside = slope[::_COARSE] <= np.append(limit[1:], limit[-1])[:, None]
+    fade = (np.abs(np.gradient(coarse.weight, node, axis=1)) * inside).max((0, 2)) / np.sqrt(12)
+    error = np.hypot(chirp[:, None] * _BLOCKS**2, fade[:, None] * _BLOCKS)
+    block = np.where(error < _TOLERANCE, _BLOCKS, 2).max(1)
+
+    groups = _choose_groups(node, block, before, after, first, samples, _WINDOWS, _BLOCKS)
+    sizes = groups[:, 1] // groups[:, 2] * ENTRY * slope.size
+    groups[:, 5] = np.cumsum(sizes) - sizes
+    table = aligned_zeros(len(law.excess) * sizes.sum()).reshape(len(law.excess), -1)
+    moved = np.zeros((len(groups), slope.size))
+    shear = 2 * law.point / interval
+    _fill(groups, node, start / interval, law.slope, shear, law.excess / interval**2, law.weight,
+          table, moved)  # fmt: skip
+    spans = (_nodes_under(node, at, at + LANES * window) for at, window in groups[:, :2])
+    steepest = np.array([limit[low:high].max() for low, high in spans])
+    limits = np.column_stack([steepest, np.minimum(GUARD * steepest, slope[-1])])
+    return Plan(groups, limits, moved, table, float(slope[-1]))
+
+
+@kernel
+def _nodes_under(node: np.ndarray, start: int, stop: int) -> tuple[int, int]:
+    """Return the range of a table's times that samples `start` to `stop` are interpolated from."""
+    low = 0
+    while low + 1 < node.size and node[low + 1] <= start:
+        low += 1
+    high = low + 1
+    while high < node.size and node[high - 1] < stop:
+        high += 1
+    return low, high
+
+
+@kernel
+def _choose_groups(
+    node: np.ndarray,
+    block: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
+    first: int,
+    samples: int,
+    windows: np.ndarray,
+    blocks: np.ndarray,
+) -> np.ndarray:
+    """Find the cheapest run of groups that covers the trace, from its end backward."""
+    unit = 4 * LANES
+    count = -(-(samples - first) // unit)
+    cost, best = np.zeros(count + 1), np.zeros((count, 6), np.int64)
+    for i in range(count - 1, -1, -1):
+        cost[i] = np.inf
+        start = first + i * unit
+        for window in windows:
+            low, high = _nodes_under(node, start, min(start + LANES * window, samples))
+            longest, back, forth = 99, 0.0, 0.0
+            for n in range(low, high):
+                longest, back = min(longest, block[n]), max(back, before[n])
+                forth = max(forth, after[n])
+            size = 2
+            for size in blocks:
+                if size <= longest and window % size == 0:
+                    break
+            # Vector operations: the sum at each frequency, then the transform and the transposes.
+            length = window + back + forth + 50
+            work = length * (0.4 * (window // size * 55 + 3 * window + 30) + 5 * np.log2(length) + 20)
+            work += cost[min(i + window // 4, count)]
+            if work < cost[i]:
+                cost[i] = work
+                best[i, 0], best[i, 1], best[i, 2] = start, window, size
+                best[i, 3], best[i, 4] = int(back + 1), int(forth + 1)
+    i, used = 0, 0
+    while i < count:
+        for column in range(6):
+            best[used, column] = best[i, column]
+        i += best[used, 1] // 4
+        used += 1
+    return best[:used]
+
+
+@kernel
+def _fill(
+    groups: np.ndarray,
+    node: np.ndarray,
+    origin: float,
+    slope: np.ndarray,
+    shear: np.ndarray,
+    excess: np.ndarray,
+    weight: np.ndarray,
+    table: np.ndarray,
+    moved: np.ndarray,
+) -> None:
+    """Fit each block's g with a line, and its weight with a constant, by least squares."""
+    delay, gain = np.empty((2, slope.size)), np.empty((2, slope.size))
+    for side in range(table.shape[0]):
+        for group in range(groups.shape[0]):
+            start, window, block = groups[group, 0], groups[group, 1], groups[group, 2]
+            # The line through these two Gauss points is the least-squares one.
+            spread, n = np.sqrt((block * block - 1) / 12), 0
+            for b in range(LANES * window // block):
+                lane, within = b * block // window, b * block % window
+                centre = within + (block - 1) / 2
+                for end in range(2):
+                    at = start + lane * window + centre + (2 * end - 1) * spread
+                    while n + 2 < node.size and node[n + 1] < at:
+                        n += 1
+                    s = min(max((at - node[n]) / (node[n + 1] - node[n]), 0.0), 1.0)
+                    tn = max(origin + at, 0.0)
+                    drift = (1 - 2 * side) * (shear[n] + s * (shear[n + 1] - shear[n]))
+                    for j in range(slope.size):
+                        extra = excess[side, n, j] + s * (excess[side, n + 1, j] - excess[side, n, j])
+                        delay[end, j] = np.sqrt(max(tn * tn + extra, 0.0)) - tn - drift * slope[j]
+                        gain[end, j] = weight[side, n, j] * (1 - s) + weight[side, n + 1, j] * s
+                for j in range(slope.size):
+                    mean = (delay[0, j] + delay[1, j]) / 2
+                    entry = groups[group, 5] + (j * window + within) // block * ENTRY + lane
+                    table[side, entry] = centre + mean
+                    table[side, entry + LANES] = 0.5 + (delay[1, j] - delay[0, j]) / (4 * spread)
+                    table[side, entry + 2 * LANES] = (gain[0, j] + gain[1, j]) / 2
+                    moved[group, j] = max(moved[group, j], abs(mean))

@@ -1,0 +1,182 @@
+"""The stage that takes a tile's sections through the f-k DMO kernel."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dmoflow.kernels.dmo import add_dmo
+from dmoflow.kernels.fft import fast_length
+from dmoflow.kernels.wavenumber import FREQUENCY_TAPER, Spectrum, first_signal
+from dmoflow.physics.dmo_table import landing, smooth_step
+from dmoflow.steps.dmo_laws import Operator
+from dmoflow.steps.tiles import Region, Stage, Tile
+from dmoflow.survey.model import Axis
+from dmoflow.velocity.model import Velocity
+
+# One table serves a zone of the line within which the model changes by no more than this.
+_ZONE_VNMO, _ZONE_ETA = 0.025, 0.012
+_SHORTEST_ZONE, _RAMP = 96, 32  # midpoints
+_RINGING = 48  # midpoints by which the operator's response outruns its rays
+_FIRST_SAMPLE_STEP = 16  # so that neighbouring tiles can share a plan
+
+
+class _Zone(NamedTuple):
+    start: float  # midpoint index; infinite at the ends of the line
+    stop: float
+    place: float  # m; where its velocity is taken
+
+
+@dataclass(frozen=True, eq=False)
+class Dmo(Stage):
+    """DMO of each section of a tile. Energy moves by the velocity of the zone that it starts in."""
+
+    operator: Operator
+    offset: np.ndarray  # m
+    zones: tuple[_Zone, ...]
+    reach: float  # the farthest move along the line, as a fraction of the offset
+    midpoints: int
+    highest: float  # cycles per sample
+    filters: bool  # whether the user asked for a limit, which zero offset must then obey too
+
+    def needs(self, region: Region) -> Region:
+        halo, run = self.halo(region.offsets), region.midpoints
+        wider = slice(max(run.start - halo, 0), min(run.stop + halo, self.midpoints))
+        return Region(region.offsets, wider)
+
+    def halo(self, offsets: slice) -> int:
+        """Return the number of midpoints from which energy can arrive, on each side."""
+        return int(self.reach * np.abs(self.offset[offsets]).max() / self.operator.spacing) + _RINGING
+
+    def apply(self, tile: Tile, region: Region) -> Tile:
+        output = tile.cut(region)
+        if tile.amplitude is None:
+            return output
+        amplitude = np.zeros(output.amplitude.shape, np.float32)
+        for i, index in enumerate(range(region.offsets.start, region.offsets.stop)):
+            one = Region(slice(index, index + 1), region.midpoints)
+            total = _Sum(self, one, amplitude[i])
+            total.add(tile.cut(self.needs(one)))
+            total.finish()
+        return output.with_values(amplitude)
+
+    def summed(
+        self, inputs: Iterable[tuple[Tile, Region]], whole: Region, note: Callable[[Tile], None]
+    ) -> np.ndarray:
+        section = np.zeros((whole.shape[1], self.operator.time.size), np.float32)
+        total = _Sum(self, whole, section)
+        for tile, region in inputs:
+            note(tile.cut(region))
+            total.add(tile)
+        total.finish()
+        return section
+
+
+class _Sum:
+    """Sections after DMO, added in wavenumber so that they share one filter and one inverse."""
+
+    def __init__(self, stage: Dmo, region: Region, section: np.ndarray) -> None:
+        self.stage, self.run, self.section = stage, region.midpoints, section
+        self.halo, self.source = stage.halo(region.offsets), stage.needs(region).midpoints
+        self.totals: dict[_Zone, Spectrum] = {}
+        self.zones = [
+            zone
+            for zone in stage.zones
+            if zone.start - _RAMP // 2 < self.source.stop and zone.stop + _RAMP // 2 > self.source.start
+        ]
+
+    def add(self, tile: Tile) -> None:
+        stage, held = self.stage, tile.region.midpoints
+        for section, offset in zip(tile.amplitude, stage.offset[tile.region.offsets], strict=True):
+            if offset == 0 and not stage.filters:
+                self.section += section[self.run.start - held.start : self.run.stop - held.start]
+                continue
+            for zone in self.zones:
+                source, output = self._spans(zone)
+                cells = np.arange(max(source.start, held.start), min(source.stop, held.stop))
+                if cells.size == 0:
+                    continue
+                traces = np.ascontiguousarray(section[cells[0] - held.start :][: cells.size]).view()
+                traces.flags.writeable = False  # one compiled signature, whoever owns the array
+                first = first_signal(traces)
+                if first == traces.shape[1]:
+                    continue
+                first -= first % _FIRST_SAMPLE_STEP
+                if zone not in self.totals:
+                    # Long enough that what wraps round lands outside the output.
+                    span = max(output.stop - source.start, source.stop - output.start)
+                    self.totals[zone] = Spectrum(fast_length(span + self.halo), traces.shape[1])
+                total = self.totals[zone]
+                rise, fall = ((cells - edge) / _RAMP + 0.5 for edge in zone[:2])
+                gain = (smooth_step(rise) - smooth_step(fall)).astype(np.float32)
+                spectrum = Spectrum(total.traces, total.samples)
+                spectrum.take(traces, gain, first, int(cells[0]) - source.start)
+                plan = stage.operator.plan(zone.place, float(offset), first)
+                add_dmo(spectrum, plan, (1 + 2 * FREQUENCY_TAPER) * stage.highest, total)
+
+    def finish(self) -> None:
+        for zone, total in self.totals.items():
+            source, output = self._spans(zone)
+            total.keep_slopes(self.stage.operator.steepest(zone.place), self.stage.highest)
+            rows = slice(output.start - self.run.start, output.stop - self.run.start)
+            total.add_to(self.section[rows], output.start - source.start)
+
+    def _spans(self, zone: _Zone) -> tuple[slice, slice]:
+        """Return the midpoints that a zone takes from, and those of the output that it reaches."""
+        start = int(max(zone.start - _RAMP // 2, self.source.start))
+        stop = int(min(zone.stop + _RAMP // 2, self.source.stop))
+        reached = max(start - self.halo, self.run.start), min(stop + self.halo, self.run.stop)
+        return slice(start, stop), slice(*reached)
+
+
+def fk_stage(
+    operator: Operator,
+    offset: np.ndarray,
+    midpoint: Axis,
+    max_frequency: float | None,
+    stretch_mute: float | None,
+) -> Dmo:
+    """Return the stage for a survey's offsets (m) and midpoints."""
+    zones = _zones(operator.velocity, midpoint, operator.time)
+    highest = 0.5 if max_frequency is None else min(max_frequency * operator.time.step, 0.5)
+    reach = _reach(operator, float(np.abs(offset).max()), stretch_mute)
+    filters = operator.max_dip is not None or max_frequency is not None
+    return Dmo(operator, offset, zones, reach, midpoint.size, highest, filters)
+
+
+def _zones(velocity: Velocity, midpoint: Axis, time: Axis) -> tuple[_Zone, ...]:
+    """Cut the line where the model has changed enough. The cuts do not depend on the tiles."""
+    cuts = [0]
+    if velocity.midpoint.size > 1:
+        cells = np.arange(0, midpoint.size, _RAMP)
+        times = np.linspace(0, time.end, 17)[1:]
+        vnmo, eta = velocity.effective(midpoint.values[cells], times)
+        state = np.hstack([np.log(vnmo) / _ZONE_VNMO, eta / _ZONE_ETA])
+        low = high = state[0]
+        for cell, values in zip(cells.tolist(), state, strict=True):
+            low, high = np.minimum(low, values), np.maximum(high, values)
+            room = min(cell - cuts[-1], 2 * (midpoint.size - cell)) >= _SHORTEST_ZONE
+            if room and (high - low).max() > 1:
+                cuts.append(cell)
+                low = high = values
+    centres = midpoint.start + midpoint.step * (np.add(cuts, [*cuts[1:], midpoint.size - 1]) / 2)
+    # Every place is alike in a model without lateral change, and then tables can be shared.
+    places = np.clip(centres, velocity.midpoint[0], velocity.midpoint[-1]).tolist()
+    return tuple(map(_Zone, [-np.inf, *cuts[1:]], [*cuts[1:], np.inf], places))
+
+
+def _reach(operator: Operator, farthest: float, stretch_mute: float | None) -> float:
+    """Return the largest move along the line over the offset. In VTI media it can exceed a half."""
+    velocity, reach = operator.velocity, 0.0
+    extremes = {velocity.eta.max(1).argmax(), velocity.eta.min(1).argmin()}
+    for place in velocity.midpoint[sorted(extremes)].tolist():
+        for offset in (max(farthest, 1.0), max(farthest, 1.0) / 4):
+            table = operator.table(place, offset)
+            live = table.weight > 0.2
+            if stretch_mute is not None and velocity.wave == "pp":
+                fastest = 1.5 * velocity.effective(place, table.time)[0][0]
+                kept = table.time * fastest * np.sqrt(stretch_mute**2 - 1) > offset
+                live &= kept[:, None]
+            reach = max(reach, np.abs(landing(table)[2][live]).max(initial=0) / offset)
+    return min(reach, 1.5)

@@ -1,0 +1,65 @@
+"""Ray-traced moveout of a velocity profile: the tables of `exact` NMO and DMO."""
+
+import numpy as np
+
+from dmoflow.kernels.rays import fill_slopes, flat_times, normal_rays, trace_leg, zero_offset_excess
+from dmoflow.physics.dmo_table import STEEPEST_NODE
+from dmoflow.physics.layers import Layers
+
+_DEPTH_SPACING = 0.035  # between a DMO table's times, as a fraction of the time
+_STEP = 0.03  # a relative change of velocity between layers that gets times of its own
+_SLOPE_STRIDE = 5  # rays are traced on every fifth slope of a table
+
+
+def table_layers(layers: Layers) -> np.ndarray:
+    """Return the layers at whose bases a DMO table is computed."""
+    level = np.floor(np.log(layers.time) / _DEPTH_SPACING)
+    step = np.abs(np.diff(np.log(layers.vnmo))) > _STEP
+    wanted = np.append((np.diff(level) > 0) | step, True)
+    # A layer that is very thin, as where a step falls beside a regular base, is no use for slopes.
+    thick = np.diff(layers.time[wanted], prepend=0.0) > 0.003 * layers.time[wanted]
+    return np.flatnonzero(wanted)[thick]
+
+
+def exact_slowness(layers: Layers, time: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """Return S on (offset, time), in s^2/m^2: flat reflectors lie on t^2 = tn^2 + x^2 S.
+
+    The first offset must be zero.
+    """
+    down, up = _legs(layers)
+    depth = np.cumsum(layers.thickness)
+    times = flat_times(down, up, depth, offset, layers.converted)
+    slowness = (times[1:] ** 2 - times[0] ** 2) / offset[1:, None] ** 2
+    hyperbolic = layers.effective(layers.time)[0] ** -2.0
+    # At offsets far below the depth, rounding exceeds the departure from a hyperbola.
+    slowness = np.where(offset[1:, None] < 0.02 * depth, hyperbolic, slowness)
+    return np.array([np.interp(time, layers.time, row) for row in (hyperbolic, *slowness)])
+
+
+class ExactLaw:
+    """The transformation to zero offset under one profile, for any offset.
+
+    A sample and a slope fix one plane reflector. Its zero-offset ray gives the plane's normal at
+    each depth, and the reflection point is where the two legs' summed slowness lies along it.
+    """
+
+    def __init__(self, layers: Layers, bases: np.ndarray, slope: np.ndarray) -> None:
+        down, up = (leg[bases] for leg in _legs(layers))
+        self._geometry = down, up, np.cumsum(layers.thickness)[bases]
+        self._slope, self._converted = slope, layers.converted
+        self._traced = slope[: STEEPEST_NODE + 1 : _SLOPE_STRIDE].copy()
+        self._normal = normal_rays(*self._geometry, self._traced)
+
+    def excess(self, half_offset: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return G^2 - tn^2 on (sign of p, time, slope), and the conversion point at each time."""
+        # Reversing the offset mirrors the operator.
+        halves = (half_offset, -half_offset) if self._converted else (half_offset,)
+        sides = [zero_offset_excess(*self._geometry, self._traced, self._normal, h) for h in halves]
+        point = sides[0][1] if self._converted else np.zeros_like(sides[0][1])
+        return np.array([fill_slopes(side, self._slope, _SLOPE_STRIDE) for side, _ in sides]), point
+
+
+def _legs(layers: Layers) -> tuple[np.ndarray, np.ndarray]:
+    medium = [np.array(values, float) for values in (layers.thickness, *layers[1:5])]
+    down = trace_leg(*medium, False)
+    return down, trace_leg(*medium, True) if layers.converted else down
