@@ -37,7 +37,7 @@ class View:
         pn.extension("tabulator", inline=True)
         self.session = session
         self._showing = False  # while true, widgets change because of the session, not the user
-        self._images = {name: hv.streams.Pipe() for name in _WIDTHS}
+        self.images = {name: hv.streams.Pipe() for name in _WIDTHS}
         self._marks = hv.streams.Counter()
         self._between: tuple[float, float] | None = None
         self._stale: list[str] = []
@@ -82,7 +82,7 @@ class View:
             stylesheets=["pre { white-space: pre-wrap; font: inherit; margin: 0 }"],
             sizing_mode="stretch_width",
         )
-        place, everything = ("gather", "semblance", "preview"), tuple(self._images)
+        place, everything = ("gather", "semblance", "preview"), tuple(self.images)
         self._on(self.midpoint, "value", session.go_to, *place)
         self._on(self.offset, "value", lambda _: None, "section")
         self._on(self.agc, "value", partial(setattr, session, "agc"), *everything)
@@ -116,7 +116,7 @@ class View:
         session = self.session
         images = {
             name: hv.DynamicMap(partial(self._image, name), streams=[pipe])
-            for name, pipe in self._images.items()
+            for name, pipe in self.images.items()
         }
 
         def choose(midpoint: float, time: float) -> None:
@@ -238,7 +238,7 @@ class View:
             "preview": lambda: panels.regular(session.preview(self.operator.value)),
         }
         image = self._noting(makers[name])
-        self._images[name].send(self._blank(name) if image is None else image)
+        self.images[name].send(self._blank(name) if image is None else image)
         pn.state.execute(self._redraw, schedule=hasattr(self, "layout"))
 
     def _noting(self, function: Callable[[], Any]) -> Any:
@@ -254,7 +254,7 @@ class View:
                 self._notes += [one.message for one in caught if one.category is DmoflowWarning]
 
     def _blank(self, name: str) -> xr.DataArray:
-        survey, last = self.session.survey, self._images[name].data
+        survey, last = self.session.survey, self.images[name].data
         if last is not None:
             return xr.zeros_like(last)
         dim = {"section": "midpoint", "semblance": "vnmo"}.get(name, "offset")
@@ -264,7 +264,7 @@ class View:
     def _show_state(self) -> None:
         session = self.session
         vnmo, eta = session.at_cursor()
-        trials = self._images["semblance"].data["vnmo"].values
+        trials = self.images["semblance"].data["vnmo"].values
         self._showing = True
         try:
             self.midpoint.value = session.midpoint

@@ -2,13 +2,14 @@
 
 import math
 
+import dask
 import numpy as np
 import xarray as xr
 
 from dmoflow._support.errors import InputError
 from dmoflow._support.paths import PathLike
-from dmoflow.steps.flow import read_tile
-from dmoflow.steps.tiles import Region
+from dmoflow.steps.flow import map_tiles
+from dmoflow.steps.tiles import Region, Tile, spans
 from dmoflow.survey.model import GATHER_DIMS, labelled
 from dmoflow.survey.store import open_survey
 
@@ -84,11 +85,14 @@ def gather(survey: xr.Dataset, midpoint: float | None = None) -> xr.DataArray:
             "or take the gather from the prestack survey."
         )
     index = nearest(survey, "midpoint", full_midpoints(survey)[0] if midpoint is None else midpoint)
-    # One tile, so that lazy NMO and DMO are computed for this midpoint alone.
-    tile = read_tile(survey, Region(slice(0, survey.sizes["offset"]), slice(index, index + 1)))
-    offsets = np.where(tile.fold[:, 0] > 0, tile.trace_offset[:, 0], survey["offset"].values)
+    # Tiles one midpoint wide, so that lazy NMO and DMO read its aperture and no more.
+    blocks = survey["amplitude"].chunksizes.get("offset", (survey.sizes["offset"],))
+    regions = [Region(offsets, slice(index, index + 1)) for offsets in spans(blocks)]
+    columns = dask.compute(*map_tiles(survey, regions, _gather_column))
+    traces, fold, true_offsets = (np.concatenate(part) for part in zip(*columns, strict=True))
+    offsets = np.where(fold > 0, true_offsets, survey["offset"].values)
     return xr.DataArray(
-        tile.amplitude[:, 0],
+        traces,
         dims=("offset", "time"),
         coords={
             **survey["midpoint"].isel(midpoint=index).coords,
@@ -96,6 +100,10 @@ def gather(survey: xr.Dataset, midpoint: float | None = None) -> xr.DataArray:
             "time": survey["time"].variable,
         },
     ).sortby("offset")
+
+
+def _gather_column(tile: Tile) -> tuple[np.ndarray, ...]:
+    return tile.amplitude[:, 0].copy(), tile.fold[:, 0], tile.trace_offset[:, 0]
 
 
 def section(survey: xr.Dataset, offset: float | None = None) -> xr.DataArray:
