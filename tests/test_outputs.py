@@ -234,7 +234,7 @@ def test_variables_that_share_tasks_are_computed_once_and_let_go(output):
             alive.discard(id(self))
 
     volume = survey.amplitude.chunk(midpoint=128).data
-    tiles = volume.map_blocks(Tile, meta=volume._meta)
+    tiles = volume.map_blocks(Tile, name="tile", meta=volume._meta)
     amplitude = tiles.map_blocks(lambda tile: tile.block, meta=volume._meta)
     eta = tiles.map_blocks(lambda tile: tile.block + 0, meta=volume._meta)[0]
     survey = survey.assign(
