@@ -89,7 +89,7 @@ def parse_table(
         headings = [f"{a} ({b})" if b else a for a, b in zip(headings, units, strict=False)]
         numbers.pop(0)
     found = _identify(headings, label, columns)
-    while rows and not any(to_number(tidy(cell), None) is not None for cell in rows[-1]):
+    while rows and not any(re.match(r"[-+.]?\d", tidy(cell)) for cell in rows[-1]):
         warn(f"{label}, line {numbers.pop()}: ignored the text {' '.join(rows.pop())[:40]!r}.")
     if not rows:
         raise InputError(f"{label} has a header but no rows. Add the values under it.")
@@ -116,9 +116,11 @@ def parse_table(
     return Table(values, with_unit, np.array(numbers))
 
 
-def has_header(text: str, columns: Mapping[str, Column]) -> bool:
-    """Tell whether a line near the top consists mostly of these columns' names."""
-    return _best_header(text.split("\n"), columns).mostly_known
+def is_table(text: str, columns: Mapping[str, Column]) -> bool:
+    """Tell whether the text has a header of mostly these columns, with numbers under it."""
+    lines = text.split("\n", _MOST_TITLE_LINES)
+    header = _best_header(lines, columns)
+    return header.mostly_known and any(map(_ROW.match, lines[header.line :]))
 
 
 def converted(values: Any, unit: float) -> Any:
@@ -156,13 +158,14 @@ class _Cells:
 
     def _number(self, key: str, cell: str, line: int) -> float:
         decimal = next(iter(self.marks)) if len(self.marks) == 1 else None
-        if decimal is None and is_ambiguous(cell):
-            if "," in cell or self.marks or self.delimiter == ";":
-                raise InputError(
-                    f"{self.label}, line {line}: is {key} {cell} about {cell[:-4]}, or "
-                    f"{cell[:-4]}{cell[-3:]}? Write numbers with a decimal point and no "
-                    "separator for thousands."
-                )
+        # In a file with no sign of another convention, 1.500 is one and a half.
+        doubtful = "," in cell or self.marks or self.delimiter == ";"
+        if decimal is None and doubtful and is_ambiguous(cell):
+            raise InputError(
+                f"{self.label}, line {line}: is {key} {cell} about {cell[:-4]}, or "
+                f"{cell[:-4]}{cell[-3:]}? Write numbers with a decimal point and no "
+                "separator for thousands."
+            )
         value = to_number(cell, decimal)
         if value is None or not (np.isfinite(value) or key.endswith("_error")):
             found = f"is {cell[:40]!r}, which is not a number" if cell else "is empty"

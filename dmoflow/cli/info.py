@@ -75,7 +75,8 @@ def _store_lines(facts: dict[str, Any]) -> Iterator[str]:
     recorded = facts["recorded_traces"]
     yield f"traces     {facts['traces']}" + (f", from {recorded} recorded" if recorded else "")
     for name, axis in facts["axes"].items():
-        yield f"{name:11}{axis['size']}, from {axis['first']:.10g} to {axis['last']:.10g} {axis['units']}"
+        limits = f"{axis['first']:.10g} to {axis['last']:.10g} {axis['units']}"
+        yield f"{name:11}{axis['size']}, from {limits}"
     yield _amplitudes(facts)
     yield f"variables  {', '.join(facts['variables'])}"
     yield from ("", "History")

@@ -1,7 +1,7 @@
 """Static corrections: one time shift for each trace."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 import xarray as xr
@@ -14,7 +14,12 @@ from dmoflow.steps.registry import step
 from dmoflow.steps.tiles import Region, Stage, Tile
 from dmoflow.survey.model import Axis, applied_nmo, axis, history, require_gathers
 
-_FIELD_STATICS = ("source_static", "receiver_static")
+# What each choice of `headers` adds up.
+_HEADER_WEIGHTS = {
+    "remaining": {"source_static": 1.0, "receiver_static": 1.0, "applied_static": -1.0},
+    "source-receiver": {"source_static": 1.0, "receiver_static": 1.0},
+    "total": {"applied_static": 1.0},
+}
 _ELEVATIONS = ("source_elevation", "receiver_elevation", "source_depth")
 
 
@@ -30,13 +35,17 @@ def statics(
         float | None,
         Field(ge=100, le=10_000, description="Velocity between the surface and the datum, in m/s"),
     ] = None,
+    headers: Annotated[
+        Literal["remaining", "source-receiver", "total"],
+        Field(description="Which static headers to apply, when there is no datum"),
+    ] = "remaining",
     reverse: Annotated[bool, Field(description="Shift the other way")] = False,
 ) -> xr.Dataset:
     """Shift each trace by its static headers or, given a datum, from its elevations to that.
 
-    From the headers the shift is the source static plus the receiver static, less any total
-    static already applied; a negative one moves events earlier, as in the SEG-Y standard. To a
-    datum it is (2 datum - source elevation + source depth - receiver elevation) / velocity.
+    The `remaining` static is the source's plus the receiver's, less the total already applied;
+    a negative one moves events earlier, as in the SEG-Y standard. To a datum the shift is
+    (2 datum - source elevation + source depth - receiver elevation) / replacement velocity.
     """
     require_gathers(survey, "statics")
     if (datum is None) != (replacement_velocity is None):
@@ -44,36 +53,42 @@ def statics(
             "statics: datum (m) and replacement_velocity (m/s) go together. Give both."
         )
     _check_order(survey, datum is None, reverse)
-    needed = _FIELD_STATICS if datum is None else _ELEVATIONS
-    if not any(name in survey for name in needed):
-        if datum is None:
-            raise InputError(
-                "statics: the survey has no source or receiver statics (SEG-Y bytes 99-102). "
-                "To correct from elevations, give datum and replacement_velocity."
-            )
+    if datum is None or replacement_velocity is None:
+        constant, weights = 0.0, _header_weights(survey, headers)
+    elif not any(name in survey for name in _ELEVATIONS):
         raise InputError(
             "statics: the survey has no elevations (SEG-Y bytes 41-52). Ingest it again with the "
             "option headers, or with a geometry table that lists them."
-        )
-    if "applied_static" in survey and not reverse:
-        already = "statics: the headers say that a static was applied before (bytes 103-104)"
-        warn(
-            f"{already}. " + ("Only the rest is applied." if datum is None else "This adds to it.")
-        )
-    sign = -1.0 if reverse else 1.0
-    if datum is None or replacement_velocity is None:
-        constant, weights = (
-            0.0,
-            {"source_static": 1.0, "receiver_static": 1.0, "applied_static": -1.0},
         )
     else:
         slowness = 1 / replacement_velocity
         constant = 2 * datum * slowness
         weights = dict(zip(_ELEVATIONS, (-slowness, -slowness, slowness), strict=True))
+        if "applied_static" in survey and not reverse:
+            warn("statics: this adds to a static that was applied before ingest (bytes 103-104).")
+    sign = -1.0 if reverse else 1.0
     terms = tuple((name, sign * weight) for name, weight in weights.items() if name in survey)
     result = apply_stage(survey, _Statics(axis(survey, "time"), sign * constant, terms))
     result["static_shift"].attrs = {"units": "s", "long_name": "shift applied by statics"}
     return result
+
+
+def _header_weights(survey: xr.Dataset, choice: str) -> dict[str, float]:
+    weights = _HEADER_WEIGHTS[choice]
+    if not any(name in survey and weight > 0 for name, weight in weights.items()):
+        what = "source or receiver statics (SEG-Y bytes 99-102)"
+        what = "total static (SEG-Y bytes 103-104)" if choice == "total" else what
+        total = " To apply its total static, set headers: total." * ("applied_static" in survey)
+        raise InputError(
+            f"statics: the survey has no {what}.{total} To correct from elevations, give datum "
+            "and replacement_velocity."
+        )
+    if choice == "remaining" and "applied_static" in survey:
+        warn(
+            "statics: bytes 103-104 say that a static was applied already, so only the rest is "
+            "applied. If it was not, set headers: source-receiver."
+        )
+    return weights
 
 
 def _check_order(survey: xr.Dataset, from_headers: bool, reverse: bool) -> None:

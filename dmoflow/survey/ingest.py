@@ -57,7 +57,7 @@ def ingest(files: Files, store: PathLike, **options: Any) -> xr.Dataset:
 
 
 def read_survey(files: Files, **options: Any) -> xr.Dataset:
-    """Return the survey that `ingest` would store. Its amplitudes are read from the files lazily."""
+    """Return the survey that `ingest` would store, reading its amplitudes lazily."""
     settings, paths = checked_options(options), find_files(files)
     stamp = fingerprint(paths)
     traces = scan(paths, settings)[0]

@@ -45,7 +45,14 @@ class Spread(pydantic.BaseModel):
         None, ge=1, le=10**7, description="Traces in a shot, if shot and channel are not in headers"
     )
     first_shot: Length = Field(0.0, description="The x of the first shot")
-    gap: Length = Field(0.0, ge=0, description="Extra distance across the shot, in a split spread")
+    gap: Length = Field(0.0, ge=0, description="Extra distance across the gap of a split spread")
+    gap_after: int | None = Field(None, ge=1, le=10**7, description="The channel before the gap")
+
+    @pydantic.model_validator(mode="after")
+    def _gap_has_a_place(self) -> "Spread":
+        if self.gap and self.gap_after is None:
+            raise ValueError("gap needs gap_after, the last channel before it")
+        return self
 
 
 class IngestOptions(pydantic.BaseModel):

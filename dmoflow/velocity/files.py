@@ -17,13 +17,13 @@ from dmoflow._support.text_table import (
     Column,
     Table,
     converted,
-    has_header,
+    is_table,
     parse_table,
     unit_name,
 )
 from dmoflow.survey.store import open_survey
 from dmoflow.velocity.model import Velocity, VelocityLike
-from dmoflow.velocity.par_files import format_par, is_par, parse_par
+from dmoflow.velocity.par_files import format_par, is_only_par, is_par, parse_par
 from dmoflow.velocity.spec import as_velocity
 
 MAX_GRID_VALUES = 20_000_000
@@ -253,7 +253,7 @@ def _check_target(path: PathLike) -> None:
             return
     try:
         text = read_text(path, only_numbers_matter=True)
-        if is_par(text) or has_header(text, _COLUMNS):
+        if is_only_par(text) or is_table(text, _COLUMNS):
             return
     except InputError:
         pass

@@ -20,6 +20,11 @@ def is_par(text: str) -> bool:
     return re.search(r"(?im)^[^#\n]{0,2000}?\bvnmo[ \t]*=", text) is not None
 
 
+def is_only_par(text: str) -> bool:
+    """Tell a file of nothing but picks from a script that holds some."""
+    return is_par(text) and not re.sub(rf"#.*|(?:{'|'.join(_READ)})=|[-+\d.,e\\\s]", "", text)
+
+
 def parse_par(text: str, label: str) -> Table:
     """Return the picks as rows."""
     lists = _lists(text, label)

@@ -40,8 +40,7 @@ def from_spread(traces: Traces, spread: Spread, notes: list[str]) -> Stations:
     if missing:
         notes.append(f"{missing} shot number(s) are absent; the spread leaves their places empty.")
     offsets = spread.first_offset + spread.receiver_spacing * (channel - 1)
-    # Channels past the shot lie beyond the gap.
-    beyond = (offsets * spread.first_offset <= 0) & (channel > 1)
+    beyond = channel > (spread.gap_after or 0)
     offsets = offsets + np.sign(spread.receiver_spacing) * spread.gap * beyond
     source = spread.first_shot + spread.shot_spacing * (shot - shot.min()) + 0j
     return between(source, source + offsets, "the described spread")
@@ -82,12 +81,13 @@ def _shots_and_channels(traces: Traces, channels: int | None) -> tuple[np.ndarra
                 f"number of shots of {channels} channels. Correct channels in the spread."
             )
         shot = np.maximum(shot, 1) + counted // channels
-    elif not shot.any() or np.unique(traces["tracf"]).size not in (1, len(traces)):
-        if not np.ptp(shot):
-            raise InputError(
-                f"{traces.label} has no shot numbers (bytes 9-12). Set channels in the spread, "
-                "or give a table with one row for each trace."
-            )
+    elif not np.ptp(shot) and 1 < np.unique(traces["tracf"]).size < len(traces):
+        # With no shot numbers, a shot starts wherever the channel number falls back.
+        shot = np.r_[1, 1 + np.cumsum(np.diff(traces["tracf"]) <= 0)]
+    elif not shot.any():
+        raise InputError(
+            f"{traces.label} has no shot numbers (bytes 9-12). Set channels in the spread."
+        )
     channel = traces["tracf"].astype(np.int64)
     # Some writers count this header through the whole file, not within each shot.
     counts_on = np.ptp(shot) > 0 and np.unique(channel).size == len(traces)
@@ -109,9 +109,8 @@ def _matching_rows(traces: Traces, table: Table, label: str) -> np.ndarray:
     numbered = shot_numbers(traces).any() or len(traces.layouts) > 1
     if by_shot and numbered:
         shot, channel = _shots_and_channels(traces, None)
-        wanted = shot + 1j * (
-            traces["tracf"] if traces["tracf"].min() == 0 < traces["tracf"].max() else channel
-        )
+        from_zero = traces["tracf"].min() == 0 < traces["tracf"].max()
+        wanted = shot + 1j * (traces["tracf"] if from_zero else channel)
         keys = values["shot"] + 1j * np.asarray(within)
     else:
         total = sum(layout.traces for layout in traces.layouts)

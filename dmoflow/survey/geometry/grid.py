@@ -124,7 +124,7 @@ def _length_unit(traces: Traces, options: IngestOptions) -> float:
 def _stations(
     traces: Traces, options: IngestOptions, unit: float, notes: list[str]
 ) -> tuple[Traces, Stations, dict[str, np.ndarray]]:
-    """Return the traces that have a sound position, their stations, and their headers for statics."""
+    """Return the traces that have a sound position, their stations, and their statics headers."""
     statics, stations = _statics_headers(traces, unit), None
     if options.spread is not None:
         stations = from_spread(traces, options.spread, notes)

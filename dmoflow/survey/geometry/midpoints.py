@@ -10,7 +10,7 @@ _HISTOGRAM_BINS = 2**18
 
 
 class Lattice(NamedTuple):
-    """Bins at origin + k * spacing. Bin k has the CDP number cdp + k * cdp_step, if that is not 0."""
+    """Bins at origin + k * spacing. Unless cdp_step is 0, bin k is CDP cdp + k * cdp_step."""
 
     origin: float
     spacing: float
@@ -69,7 +69,7 @@ def _fit(bins: np.ndarray, along: np.ndarray, unit: float) -> tuple[float, float
     centred = bins - bins.mean()
     spacing = float(centred @ (along - along.mean()) / (centred @ centred))
     scatter = float(np.std(along - spacing * centred))
-    spacing = _tidy(spacing, (2 * scatter + 1e-6) / np.ptp(bins), unit)
+    spacing = _tidy(spacing, (3 * scatter + 0.004 * spacing) / np.ptp(bins), unit)
     error = 3 * scatter / np.sqrt(np.ptp(bins) + 1) + 1e-6
     return _tidy(float(np.mean(along - spacing * bins)), error, unit), spacing
 
@@ -140,5 +140,5 @@ def _period(positions: np.ndarray, longest: float) -> float | None:
     strong = np.flatnonzero(coherence[first:] > 0.7) + first
     if not strong.size:
         return None
-    lobe = strong[: np.argmax(np.diff(strong, append=np.inf) > 1) + 1]
+    lobe = strong[strong < 1.4 * strong[0]]  # gaps in the line split a peak into fringes
     return 8 * bins * width / lobe[np.argmax(coherence[lobe])]

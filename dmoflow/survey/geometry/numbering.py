@@ -12,7 +12,7 @@ from dmoflow.survey.segy.scan import Traces
 def from_numbers(traces: Traces, options: IngestOptions, unit: float, notes: list[str]) -> Stations:
     """Return the stations that the offset header gives with a CDP's number or place."""
     offsets, cdp = traces.length("offset") * unit, traces.length("cdp")
-    no_offsets = not np.ptp(offsets) and np.abs(offsets[0]) <= 1
+    no_offsets = bool(not np.ptp(offsets) and np.abs(offsets[0]) <= 1)
     if _is_areal(traces):
         inlines, crosslines = (np.unique(traces[name]).size for name in ("iline", "xline"))
         evidence = f"it has {inlines} inlines and {crosslines} crosslines (bytes 189-196)"

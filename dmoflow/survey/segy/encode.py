@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -63,9 +64,8 @@ class Encoder:
         if abs(step - round(step)) > 1e-6 * step and is_su:
             warn(f"A .su header cannot hold the interval {vertical.step:g}. It was rounded.")
         times = [start]
-        for name, values in cls.needed(survey).items():
-            if name in fields.STATICS_HEADERS and fields.STATICS_HEADERS[str(name)][1] == "s":
-                times += (1000 * np.unique(values.values)).tolist()
+        for name in {"source_static", "receiver_static"} & set(survey):
+            times += (1000 * np.unique(survey[name].values)).tolist()
         time_divisor = 1 if is_su else _time_divisor(np.array(times))
         if start and start % 1 == 0:
             time_divisor = 1  # many readers ignore the time scalar, and would misplace every sample
@@ -80,6 +80,12 @@ class Encoder:
     def interval(self) -> float:
         """The sample interval in microseconds, or in mm."""
         return round(self.vertical.step * (1e3 if self.in_depth else 1e6), 6)
+
+    @property
+    def revision(self) -> int:
+        """Only revision 2 has a byte-order mark, a fractional interval and unsigned counts."""
+        large = max(self.interval, self.vertical.size) > _INT16
+        return 2 if self.order == "<" or self.interval % 1 or large else 1
 
     @staticmethod
     def needed(survey: xr.Dataset) -> xr.Dataset:
@@ -100,18 +106,17 @@ class Encoder:
             **{"interval": round(self.interval), "samples": self.vertical.size, "format": 5},
             **{"sorting": 2 if self.lead else 4, "units": 1, "revision": 1, "fixed_length": 1},
         }
-        # Only revision 2 has a byte-order mark, a fractional interval and unsigned counts.
-        if self.order == "<" or self.interval % 1 or max(self.interval, values["samples"]) > _INT16:
+        if self.revision == 2:
             values |= {"revision": 2, "byte_order": 0x01020304, "extended_interval": self.interval}
         kind = fields.record_type(fields.BINARY_FIELDS, self.order, fields.FILE_HEADER_BYTES)
         binary = np.zeros(1, kind)
         for name, value in values.items():
             binary[name] = value
-        text = encode_text(self._description(survey), self._hints(survey), int(values["revision"]))
+        text = encode_text(self._description(survey), self._hints(survey), self.revision)
         return text + binary.tobytes()[fields.TEXT_BYTES :]
 
     def traces(self, part: xr.Dataset, first: int, written: int, step: int) -> Iterator[np.ndarray]:
-        """Yield the records of a run of midpoints that starts at `first`, `step` gathers at a time."""
+        """Yield the records of the midpoints from `first` on, `step` gathers at a time."""
         volume = part["amplitude"].values
         volume = volume if self.lead else volume[None]
         fold = self._cells(part, "fold", 1)
@@ -120,8 +125,9 @@ class Encoder:
         headers = self._headers(part, rows, columns, first)
         headers["tracl"] = headers["tracr"] = written + 1 + np.arange(rows.size)
         headers["nhs"] = np.minimum(fold[rows, columns], _INT16)
-        known = {**fields.SU_FIELDS, **_SU_DEPTH_FIELDS}
-        known = known if self.is_su else {**fields.SEGY_FIELDS, **fields.OFFSET_BIN_FIELD}
+        known = {**fields.SU_FIELDS, **_SU_DEPTH_FIELDS} if self.is_su else {**fields.SEGY_FIELDS}
+        if self.revision == 1 and not self.is_su:
+            known |= fields.OFFSET_BIN_FIELD
         header = fields.record_type(known, self.order, fields.TRACE_HEADER_BYTES)
         record = [("header", header), ("samples", self.order + "f4", (self.vertical.size,))]
         table = np.zeros(rows.size, header)
@@ -129,7 +135,7 @@ class Encoder:
             is_float = known[name][1].startswith("f")
             table[name] = headers[name] if is_float else np.rint(headers[name])
         edges = np.searchsorted(columns, np.arange(0, kept.shape[1] + step, step))
-        for start, stop in zip(edges, edges[1:], strict=False):
+        for start, stop in pairwise(edges):
             records = np.empty(stop - start, record)
             raw = records.view(np.uint8).reshape(stop - start, records.itemsize)
             raw[:, : header.itemsize] = table.view(np.uint8).reshape(-1, header.itemsize)[
@@ -198,7 +204,9 @@ class Encoder:
         kind = {"offset": "CMP gathers", "angle": "Angle gathers", None: "A section"}[self.lead]
         lines = [f"{kind} in {'depth' if self.in_depth else 'time'}, by dmoflow {__version__}"]
         lines.append("IEEE floats. Lengths in metres. CDP 21-24, fold 33-34, coordinates 73-88")
-        lines.append("CDP x and y 181-188. Centre of the offset bin 233-240, as a 64-bit float")
+        lines.append("CDP x and y 181-188")
+        if self.revision == 1:
+            lines.append("Centre of the offset bin 233-240, as a 64-bit float")
         if self.lead == "angle":
             lines.append("The offset header (37-40) holds the angle in degrees")
         if self.in_depth:

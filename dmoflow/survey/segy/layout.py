@@ -91,7 +91,10 @@ def probe(path: str, options: IngestOptions) -> Layout:
         refusal = error
     found += _su_candidates(path, size, head, orders, options)
     ranked = [(_evidence(layout), layout) for layout in found]
-    evidence, layout = max(ranked, key=lambda pair: pair[0], default=(0.0, None))
+    # Where headers recur at two strides, the longer one skips some of them.
+    evidence, layout = max(
+        ranked, key=lambda pair: (pair[0], -pair[1].stride * (pair[0] >= 2)), default=(0.0, None)
+    )
     if evidence < 2 and found and found[0].kind == "SEG-Y" and options.samples is None:
         searched = _search_samples(found[0])
         # Every second header may recur better than every one does.

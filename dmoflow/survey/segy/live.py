@@ -91,10 +91,10 @@ def _require_equal_lengths(traces: Traces, stated: np.ndarray, first: int) -> No
     layout = traces.layouts[np.searchsorted(traces.file_starts, first, "right") - 1]
     rest = stated[row:]
     recovers = np.mean(rest == layout.samples) > 0.5 or np.mean(rest == np.median(rest)) > 0.9
-    if not recovers or (layout.left_over and stated[-1] != stated[0] and stated[row]):
-        if rest.size > 2 or layout.left_over:
-            raise InputError(
-                f"{shown(layout.path)}: {traces.name(first + row)} has {stated[row]} samples, and "
-                f"the first has {stated[0]}. The traces vary in length, or bytes are missing "
-                "there. Write the file again with traces of one length."
-            )
+    drifted = layout.left_over and stated[-1] != stated[0] and stated[row]
+    if drifted or (not recovers and rest.size > 2):
+        raise InputError(
+            f"{shown(layout.path)}: {traces.name(first + row)} has {stated[row]} samples, and the "
+            f"first has {stated[0]}. The traces vary in length, or bytes are missing there. Write "
+            "the file again with traces of one length."
+        )
