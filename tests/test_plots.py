@@ -6,10 +6,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
+from viewing_helpers import command
 
 import dmoflow
 from dmoflow import InputError
-from dmoflow.cli import main
 from dmoflow.survey.chunks import ChunkedArray
 from dmoflow.viz import panels
 
@@ -48,12 +48,6 @@ def shown(ax):
     x = left + (np.arange(values.shape[1]) + 0.5) * (right - left) / values.shape[1]
     y = top + (np.arange(values.shape[0]) + 0.5) * (bottom - top) / values.shape[0]
     return xr.DataArray(values, {"y": y, "x": x})
-
-
-def command(*arguments):
-    with pytest.raises(SystemExit) as stop:
-        main([str(argument) for argument in arguments])
-    return stop.value.code
 
 
 @pytest.mark.parametrize("style", ["density", "wiggle"])

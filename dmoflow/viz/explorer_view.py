@@ -51,19 +51,19 @@ class View:
         offsets = {f"{value:g}": float(value) for value in session.survey["offset"].values.round(1)}
         near = list(offsets.values())[min(panels.near_offset(session.survey), len(offsets) - 1)]
         self.offset = widgets.Select(
-            name="Section's offset (m)", options=offsets, value=near, width=130
+            label="Section's offset (m)", options=offsets, value=near, width=130
         )
         self.offset.visible = session.backdrop is None
         places = session.survey["midpoint"].values
         step = float(np.ptp(places) / max(places.size - 1, 1)) or 1.0
-        self.midpoint = widgets.FloatInput(name="Midpoint (m)", step=step, width=130)
-        self.agc = widgets.Checkbox(name="AGC", align="end")
-        self.operator = widgets.Select(name="Preview", options=list(PREVIEWS), width=200)
+        self.midpoint = widgets.FloatInput(label="Midpoint (m)", step=step, width=130)
+        self.agc = widgets.Checkbox(label="AGC", align="end")
+        self.operator = widgets.Select(label="Preview", options=list(PREVIEWS), width=200)
         self.vnmo = widgets.FloatSlider(
-            name="Vnmo (m/s)", start=1, end=2, value=1, step=1, format="0", css_classes=["vnmo"]
+            label="Vnmo (m/s)", start=1, end=2, value=1, step=1, format="0", css_classes=["vnmo"]
         )
         self.eta = widgets.FloatSlider(
-            name="Eta", start=-0.2, end=0.5, step=0.005, format="0.000", css_classes=["eta"]
+            label="Eta", start=-0.2, end=0.5, step=0.005, format="0.000", css_classes=["eta"]
         )
         self.table = widgets.Tabulator(
             pd.DataFrame(columns=_COLUMNS, dtype=float),
@@ -99,10 +99,10 @@ class View:
             "Undo sliders": session.reset,
             "Remove nearest pick": lambda: session.picks.remove(session.midpoint, session.time),
         }
-        buttons = [pn.widgets.Button(name=name, width=160) for name in actions]
+        buttons = [pn.widgets.Button(label=name, width=160) for name in actions]
         for button, action in zip(buttons, actions.values(), strict=True):
             button.on_click(lambda _, action=action: self._act(action, "preview"))
-        save = pn.widgets.Button(name="Save picks", button_type="primary", width=160)
+        save = pn.widgets.Button(label="Save picks", color="primary", width=160)
         save.on_click(lambda _: self._act(lambda: f"Saved the picks to {shown(session.save())}"))
         return pn.FlexBox(
             pn.Column(pn.Row(self.midpoint, self.offset), pn.Row(self.operator, self.agc)),
@@ -259,7 +259,8 @@ class View:
             return xr.zeros_like(last)
         dim = {"section": "midpoint", "semblance": "vnmo"}.get(name, "offset")
         across = [1000.0, 5000.0] if dim == "vnmo" else list(edges(survey[dim].values))
-        return xr.DataArray(0.0, {dim: across, "time": survey["time"].values})
+        zeros = np.zeros((2, survey.sizes["time"]))
+        return xr.DataArray(zeros, {dim: across, "time": survey["time"].values})
 
     def _show_state(self) -> None:
         session = self.session

@@ -7,7 +7,8 @@ import xarray as xr
 
 _WINDOW = 0.2  # s: a few periods of a reflection
 _LARGEST_SHIFT = 0.06  # s
-_LEAST_CORRELATION = 0.5  # below this a window holds no event to compare
+_LEAST_CORRELATION = 0.7  # below this a window holds no event to compare
+_RIVAL = 0.75  # of the best correlation
 _QUIET = 0.02  # of the strongest window's amplitude
 
 
@@ -15,7 +16,6 @@ class Flatness(NamedTuple):
     """A gather's semblance, and how much later (s) far offsets are than near in each window."""
 
     semblance: float
-    time: np.ndarray
     shift: np.ndarray
 
 
@@ -24,42 +24,44 @@ def flatness(gather: xr.DataArray) -> Flatness:
     traces = np.nan_to_num(gather.values[np.argsort(np.abs(gather["offset"].values))]).astype(float)
     time = gather["time"].values
     if time.size < 4:
-        return Flatness(float("nan"), time[:0], time[:0])
+        return Flatness(float("nan"), time[:0])
     interval = time[1] - time[0]
     size = int(np.clip(round(_WINDOW / interval), 4, time.size))
+    reach = max(round(_LARGEST_SHIFT / interval), 1)
+    taper = np.hanning(size + 2)[1:-1]
+    padded = np.pad(traces, ((0, 0), (reach, reach)))
     starts = range(0, time.size - size + 1, size // 2)
-    windows = [traces[:, start : start + size] * np.hanning(size + 2)[1:-1] for start in starts]
-    windows = [_unmuted(window) for window in windows]
-    strength = [np.sqrt(np.mean(window**2)) if window.size else 0.0 for window in windows]
+    energies = [traces[:, start : start + size] ** 2 @ taper for start in starts]
+    quiet = _QUIET**2 * max(energy.max() for energy in energies)
     stacked = total = 0.0
     found = []
-    for start, window, rms in zip(starts, windows, strength, strict=True):
-        if len(window) < 2 or rms <= _QUIET * max(strength):
+    for start, energy in zip(starts, energies, strict=True):
+        if energy.max() <= quiet:
             continue
-        stacked += np.sum(window.sum(axis=0) ** 2) / len(window)
-        total += np.sum(window**2)
+        # DMO leaks a little into the mute, so muted traces are weak and not zero.
+        live = energy > 0.01 * np.median(energy[energy > quiet])
+        window = padded[live, start : start + size + 2 * reach]
+        if len(window) < 2:
+            continue
+        stacked += window[:, reach:-reach].sum(axis=0) ** 2 @ taper / len(window)
+        total += energy[live].sum()
         third = max(len(window) // 3, 1)
-        lag = _lag(window[:third].sum(axis=0), window[-third:].sum(axis=0), interval)
+        lag = _lag(window[:third, reach:-reach].sum(axis=0), window[-third:].sum(axis=0), taper)
         if lag is not None:
-            found.append((time[start + size // 2], lag))
-    centres, shifts = np.reshape(found, (-1, 2)).T
-    return Flatness(stacked / total if total else float("nan"), centres, shifts)
+            found.append((lag - reach) * interval)
+    return Flatness(stacked / total if total else float("nan"), np.array(found))
 
 
-def _unmuted(window: np.ndarray) -> np.ndarray:
-    """Drop muted traces. DMO leaks a little into the mute, so they are weak and not zero."""
-    energy = np.sum(window**2, axis=1)
-    live = energy[energy > 0]
-    return window[energy > 0.01 * np.median(live)] if live.size else window[:0]
-
-
-def _lag(near: np.ndarray, far: np.ndarray, interval: float) -> float | None:
-    """Return how much later `far` is than `near`, in s, or None if they are not alike."""
-    reach = int(np.clip(round(_LARGEST_SHIFT / interval), 1, near.size - 1))
-    correlation = np.correlate(far, near, "full")[near.size - 1 - reach : near.size + reach]
-    best = int(correlation.argmax())
-    enough = _LEAST_CORRELATION * np.linalg.norm(near) * np.linalg.norm(far)
-    if best in (0, 2 * reach) or correlation[best] <= enough:
+def _lag(near: np.ndarray, far: np.ndarray, taper: np.ndarray) -> float | None:
+    """Return the sample of `far`, which is longer, at which `near` starts; None if unlike."""
+    energy = (near**2 @ taper) * np.correlate(far**2, taper)
+    correlation = np.correlate(far, near * taper) / np.sqrt(energy + 1e-6 * energy.max() + 1e-300)
+    inner = correlation[1:-1]
+    is_peak = (inner > correlation[:-2]) & (inner >= correlation[2:])
+    # Ringing data correlate almost as well a cycle away: of such rivals, take the nearest.
+    peaks = 1 + np.flatnonzero(is_peak & (inner >= _RIVAL * correlation.max()))
+    if correlation.max() <= _LEAST_CORRELATION or peaks.size == 0:
         return None
+    best = peaks[np.abs(peaks - correlation.size // 2).argmin()]
     before, peak, after = correlation[best - 1 : best + 2]
-    return float((best - reach + 0.5 * (before - after) / (before - 2 * peak + after)) * interval)
+    return float(best + 0.5 * (before - after) / (before - 2 * peak + after))

@@ -52,10 +52,6 @@ def table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> Html:
     return Html(f"<table>{top}{''.join(line(row, 'td') for row in rows)}</table>")
 
 
-def verbatim(text: object) -> Html:
-    return Html(f"<pre>{escape(str(text))}</pre>")
-
-
 def tiles(figures: dict[str, str]) -> Html:
     """Return headline figures, each above its name."""
     cells = (f"<div><b>{escape(value)}</b>{escape(name)}</div>" for name, value in figures.items())

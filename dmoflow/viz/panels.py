@@ -151,7 +151,7 @@ def regular(panel: xr.DataArray) -> xr.DataArray:
     width = float(np.median(gaps))
     columns = min(math.ceil(4 * np.ptp(places) / width), 2 * MAX_TRACES)
     grid = np.linspace(places[0] - 3 * width / 8, places[-1] + 3 * width / 8, columns + 4)
-    reach = max(0.8 * width, grid[1] - grid[0])
+    reach = max(0.8 * width, 0.55 * float(np.percentile(gaps, 80)), grid[1] - grid[0])
     result = panel.assign_coords({dim: places}).reindex(
         {dim: grid}, method="nearest", tolerance=reach
     )

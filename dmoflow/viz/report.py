@@ -1,9 +1,8 @@
 """The QC report: what the owner of a nightly job opens in the morning."""
 
-import json
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -92,7 +91,9 @@ class _Report:
                 sections[name] = make()
             except InputError as error:  # one picture that the data do not allow spoils no other
                 sections[name] = [page.warning(f"Not shown: {error}")]
-        notes = [page.warning(text) for text in self.record.get("warnings") or []]
+        # With no record, what ingest warned of is still in the history.
+        told = (self.record or last_step(self.output, "ingest") or {}).get("warnings") or []
+        notes = [page.warning(text) for text in told]
         if self.record:
             self.figures["warnings"] = str(len(notes))
             self.figures["seconds"] = f"{self.record.get('seconds', 0):.1f}"
@@ -131,8 +132,6 @@ class _Report:
         if empty := int((fold == 0).sum()):
             parts.append(page.paragraph(f"{empty} of {fold.size} midpoints hold no trace."))
         parts.append(page.picture(overview.geometry_figure(self.source), "Geometry and fold"))
-        if header := self.source.attrs.get("text_header"):
-            parts.append(page.folded("The file's text header", page.verbatim(header)))
         return parts
 
     def _velocity(self) -> list[Html]:
@@ -223,7 +222,7 @@ class _Report:
 
     def _timings(self) -> list[Html]:
         if not self.record:
-            return [page.paragraph("No record of a run was found, so no timings or warnings.")]
+            return [page.paragraph("No record of a run was found, so there are no timings.")]
         timings = self.record.get("timings") or {}
         rows = [(name, f"{seconds:.2f} s") for name, seconds in timings.items()]
         rows += [(name, "unchanged, so not repeated") for name in self.record.get("reused") or []]
@@ -236,7 +235,7 @@ class _Report:
             for name in names
             if (value := self.record.get(name))
         ]
-        return [page.table(rows, ("Stage", "Time")), page.table(facts)]
+        return [page.table(rows, ("Stage", "Time")), page.table(facts, ("Run", ""))]
 
 
 def _extent(survey: xr.Dataset, name: str) -> list[str]:
@@ -255,13 +254,10 @@ def _flatness_cells(measure: Flatness, stage: str) -> list[str]:
     return [semblance, f"{np.median(sizes):.1f} ms", f"{sizes.max():.1f} ms", str(sizes.size)]
 
 
-def _settings(values: Mapping[str, Any]) -> list[str]:
-    texts = {
-        key: value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
-        for key, value in values.items()
-        if value is not None
-    }
-    return [
-        f"{key}: {text[:_LONGEST_VALUE]}{'…' * (len(text) > _LONGEST_VALUE)}"
-        for key, text in texts.items()
-    ]
+def _settings(values: Mapping[str, Any]) -> Iterator[str]:
+    for key, value in values.items():
+        if isinstance(value, Mapping) and key != "velocity":
+            yield from _settings(value)
+        elif value is not None and key != "warnings":
+            text = ", ".join(map(str, value)) if isinstance(value, list) else str(value)
+            yield f"{key}: {text[:_LONGEST_VALUE]}{'…' * (len(text) > _LONGEST_VALUE)}"

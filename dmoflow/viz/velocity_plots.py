@@ -1,5 +1,6 @@
 """Plots of coherence panels and velocity models."""
 
+import math
 from typing import Literal
 
 import numpy as np
@@ -11,11 +12,11 @@ from dmoflow._support.errors import InputError, suggest
 from dmoflow.survey.model import labelled
 from dmoflow.velocity.model import Velocity, VelocityLike
 from dmoflow.velocity.spec import as_velocity
-from dmoflow.viz.drawing import axes_or_new, colour_map, draw_image, label, label_axes, set_title
+from dmoflow.viz.drawing import axes_or_new, colour_map, draw_image, label, set_title
 from dmoflow.viz.panels import describe
 
 _SCANNED = ("vnmo", "eta", "qw")
-_MARKED_PICKS = 60  # a model with more times than this is drawn as a curve alone
+_MARKED_PICKS = 30  # of a model with more times than this, only some are marked
 
 
 def plot_semblance(
@@ -31,27 +32,16 @@ def plot_semblance(
     Picks that have an uncertainty get bars of one standard deviation. A joint scan shows the best
     over eta at each velocity, and a scan of many midpoints its central one.
     """
-    panel = flat_panel(panel)
+    panel = _flat(panel)
     name = str(panel.dims[0])
     ax = axes_or_new(ax, (4.5, 6))
     peak = float(np.nan_to_num(panel.values).max()) or 1.0
-    # A mesh, because trial velocities are often evenly spaced in slowness.
-    mesh = ax.pcolormesh(
-        panel[name].values,
-        panel["time"].values,
-        panel.values.T,
-        cmap=colour_map(cmap),
-        vmin=0,
-        vmax=peak,
-        shading="gouraud" if min(panel.shape) > 1 else "nearest",
-        rasterized=True,
-    )
-    limits = ax.get_xlim(), sorted(ax.get_ylim(), reverse=True)
-    ax.figure.colorbar(mesh, ax=ax, label="Semblance", aspect=35, pad=0.02)
+    image = draw_image(ax, _even(panel), cmap=colour_map(cmap), vmin=0, vmax=peak)
+    limits = ax.get_xlim(), ax.get_ylim()
+    ax.figure.colorbar(image, ax=ax, label="Semblance", aspect=35, pad=0.02)
     if velocity is not None:
         _draw_picks(ax, as_velocity(velocity), name, panel)
     ax.set(xlim=limits[0], ylim=limits[1])
-    label_axes(ax, panel)
     set_title(ax, describe(panel) if title is None else title)
     return ax
 
@@ -95,7 +85,7 @@ def plot_velocity(
     return ax
 
 
-def flat_panel(panel: xr.DataArray) -> xr.DataArray:
+def _flat(panel: xr.DataArray) -> xr.DataArray:
     """Return a scan as (trial value, time), computed and with units."""
     scanned = [name for name in _SCANNED if name in getattr(panel, "dims", ())]
     if not scanned or "time" not in panel.dims:
@@ -107,6 +97,17 @@ def flat_panel(panel: xr.DataArray) -> xr.DataArray:
     panel = panel.max([dim for dim in panel.dims if dim not in (scanned[0], "time")])
     panel = panel.transpose(scanned[0], "time").sortby(scanned[0]).compute()
     return labelled(panel.to_dataset(name="semblance"))["semblance"]
+
+
+def _even(panel: xr.DataArray) -> xr.DataArray:
+    """Resample trial values, which may be evenly spaced in slowness, to a fine, regular axis."""
+    trials = panel[panel.dims[0]]
+    if trials.size < 2:
+        return panel
+    even = np.linspace(trials.values[0], trials.values[-1], max(trials.size, 300))
+    result = panel.interp({trials.name: even})
+    result[trials.name].attrs = trials.attrs
+    return result
 
 
 def _span(knots: np.ndarray, survey: xr.Dataset | None, name: str, *ends: float) -> np.ndarray:
@@ -156,11 +157,12 @@ def _draw_picks(ax: Axes, model: Velocity, name: str, panel: xr.DataArray) -> No
     times = panel["time"].values
     outline = [withStroke(linewidth=2.6, foreground="black")]
     ax.plot(_field(model, name, place, times)[0], times, "w", lw=1.2, path_effects=outline)
-    if 1 < model.time.size <= _MARKED_PICKS:
+    marked = model.time[:: math.ceil(model.time.size / _MARKED_PICKS)]
+    if marked.size > 1:
         ax.errorbar(
-            _field(model, name, place, model.time).values[0],
-            model.time,
-            xerr=profile_error(model, name, place[0], model.time),
+            _field(model, name, place, marked).values[0],
+            marked,
+            xerr=profile_error(model, name, place[0], marked),
             fmt="o",
             color="white",
             markeredgecolor="black",
