@@ -27,14 +27,14 @@ _TINY = _F(1e-4)
 _GRAZING = _F(1 / 0.03)  # waves fade from 80 degrees to the horizontal
 
 
-@register_jitable(inline="always")
+@register_jitable(forceinline=True, error_model="numpy")
 def _fade(room: np.float32) -> np.float32:
     """Rise smoothly from 0 to 1 as `room` does."""
     x = min(max(room, _ZERO), _ONE)
     return x * x * (_THREE - _TWO * x)
 
 
-@register_jitable(inline="always")
+@register_jitable(forceinline=True, error_model="numpy")
 def _cos_sin(turns: np.float32) -> tuple[np.float32, np.float32]:
     """Return the cosine and sine of 2 pi `turns`, from Taylor's series of half the angle."""
     x = (turns - np.floor(turns + _HALF)) * _F(np.pi)
@@ -46,7 +46,7 @@ def _cos_sin(turns: np.float32) -> tuple[np.float32, np.float32]:
     return c * c - s * s, _TWO * s * c
 
 
-@register_jitable(inline="always")
+@register_jitable(forceinline=True, error_model="numpy")
 def _leg(p: np.float32, square: np.float32, eta: np.float32) -> tuple[np.float32, ...]:
     """Return N, and the phase delay, ray time and sideways travel in a second of vertical time."""
     y = p * p * square
@@ -55,6 +55,13 @@ def _leg(p: np.float32, square: np.float32, eta: np.float32) -> tuple[np.float32
     product = max(n, _TINY) * m
     root = _ONE / (m * np.sqrt(product))
     return n, product * root, (product + y) * root, p * square * root
+
+
+@register_jitable
+def _aligned(size: int) -> np.ndarray:
+    """Return scratch space that starts on a cache line: a vector across two costs double."""
+    space = np.empty(size + 16, np.float32)
+    return space[-np.int64(space.ctypes.data) % 64 // 4 :]
 
 
 @kernel
@@ -69,8 +76,9 @@ def continue_down(
     fades: np.ndarray,
     image: np.ndarray,
 ) -> None:
-    """Add the image of `LANES` midpoint wavenumbers, from index `first`, to image(sample, lane).
+    """Add the image of `LANES` midpoint wavenumbers, from index `first`, to `image`.
 
+    A row of `image` is one sample: the lanes' real parts, then their imaginary parts.
     `spectrum` is (frequency, midpoint wavenumber), for frequencies above zero. Frequencies are in
     Hz, and wavenumbers (of half-offset; of one step in midpoint) in cycles/m. Slab i gives
     `rows[i]` samples, and `slabs[i]` holds its one-way vertical time for one sample and in all,
@@ -78,9 +86,8 @@ def continue_down(
     in half-offset, and the phase step in turns.
     """
     size = spectrum.shape[1]
-    states = np.empty((_BATCH, _STATE), np.float32)
+    state, sums = _aligned(_BATCH * _STATE), _aligned(2 * SLAB * LANES)
     alive = np.empty(_BATCH, np.bool_)
-    sums = np.empty(2 * SLAB * LANES, np.float32)
     dk, kh = _F(midpoint_step), _F(offset_wavenumber)
     time_end, time_rate = fades[0, 0], fades[0, 1]
     midpoint_end, midpoint_rate = fades[1, 0], fades[1, 1]
@@ -89,39 +96,40 @@ def continue_down(
     for start in range(0, frequency.size, _BATCH):
         count = min(_BATCH, frequency.size - start)
         for i in range(count):
-            state = states[i]
             alive[i] = True
             for lane in range(LANES):
+                at = i * _STATE + lane
                 ahead = spectrum[start + i, (first + lane) % size]
                 behind = spectrum[start + i, -(first + lane) % size]
-                state[_U_RE + lane] = ahead.real + behind.real
-                state[_U_IM + lane] = ahead.imag - behind.imag
-                state[_V_RE + lane] = -ahead.imag - behind.imag
-                state[_V_IM + lane] = ahead.real - behind.real
-                state[_TIME + lane] = state[_SOURCE + lane] = state[_RECEIVER + lane] = _ZERO
-                state[_WEIGHT + lane] = _ONE
+                state[at + _U_RE] = ahead.real + behind.real
+                state[at + _U_IM] = ahead.imag - behind.imag
+                state[at + _V_RE] = -ahead.imag - behind.imag
+                state[at + _V_IM] = ahead.real - behind.real
+                state[at + _TIME] = state[at + _SOURCE] = state[at + _RECEIVER] = _ZERO
+                state[at + _WEIGHT] = _ONE
         top, left = 0, count
         for slab in range(rows.size):
             step, duration = slabs[slab, 0], slabs[slab, 1]
             square, eta = slabs[slab, 2], slabs[slab, 3]
             share = _ONE / _F(max(rows[slab], 1))
-            for index in range(sums.size):
+            for index in range(2 * SLAB * LANES):
                 sums[index] = _ZERO
             for i in range(count):
                 if not alive[i]:
                     continue
-                state, f = states[i], frequency[start + i]
+                f = frequency[start + i]
                 to_slowness = _HALF / f
                 remaining = _ZERO
                 for lane in range(LANES):
+                    at = i * _STATE + lane
                     km = dk * _F(np.int32(first + lane))
                     ns, delay_s, time_s, travel_s = _leg((km - kh) * to_slowness, square, eta)
                     nr, delay_r, time_r, travel_r = _leg((km + kh) * to_slowness, square, eta)
                     rate = f * (delay_s + delay_r)
-                    time = state[_TIME + lane] + duration * (time_s + time_r)
-                    source = state[_SOURCE + lane] + duration * travel_s
-                    receiver = state[_RECEIVER + lane] + duration * travel_r
-                    above = state[_WEIGHT + lane]
+                    time = state[at + _TIME] + duration * (time_s + time_r)
+                    source = state[at + _SOURCE] + duration * travel_s
+                    receiver = state[at + _RECEIVER] + duration * travel_r
+                    above = state[at + _WEIGHT]
                     room = min(
                         (time_end - time) * time_rate,
                         (midpoint_end - _HALF * abs(source + receiver)) * midpoint_rate,
@@ -131,17 +139,17 @@ def continue_down(
                     below = min(_fade(room), above) if steepness > _ZERO else _ZERO
                     kept = _fade(min(steepness, (alias_end - rate * step) * alias_rate))
                     weight, change = kept * above, kept * (below - above) * share
-                    state[_TIME + lane], state[_WEIGHT + lane] = time, below
-                    state[_SOURCE + lane], state[_RECEIVER + lane] = source, receiver
+                    state[at + _TIME], state[at + _WEIGHT] = time, below
+                    state[at + _SOURCE], state[at + _RECEIVER] = source, receiver
                     remaining += below
 
-                    real, imag = state[_U_RE + lane], state[_U_IM + lane]
-                    v_real, v_imag = state[_V_RE + lane], state[_V_IM + lane]
+                    real, imag = state[at + _U_RE], state[at + _U_IM]
+                    v_real, v_imag = state[at + _V_RE], state[at + _V_IM]
                     c, s = _cos_sin(rate * duration)
-                    state[_U_RE + lane] = real * c + v_real * s
-                    state[_U_IM + lane] = imag * c + v_imag * s
-                    state[_V_RE + lane] = v_real * c - real * s
-                    state[_V_IM + lane] = v_imag * c - imag * s
+                    state[at + _U_RE] = real * c + v_real * s
+                    state[at + _U_IM] = imag * c + v_imag * s
+                    state[at + _V_RE] = v_real * c - real * s
+                    state[at + _V_IM] = v_imag * c - imag * s
                     c, s = _cos_sin(rate * step)
                     last_real, last_imag = real * c - v_real * s, imag * c - v_imag * s
                     c += c
@@ -155,10 +163,8 @@ def continue_down(
                     alive[i] = False
                     left -= 1
             for j in range(rows[slab]):
-                row = image[top + j]
-                for lane in range(LANES):
-                    row[2 * lane] += sums[2 * j * LANES + lane]
-                    row[2 * lane + 1] += sums[(2 * j + 1) * LANES + lane]
+                for lane in range(2 * LANES):
+                    image[top + j, lane] += sums[2 * j * LANES + lane]
             top += rows[slab]
             if left == 0:
                 break

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import dask
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dmoflow._support.errors import RunError
 from dmoflow.kernels.phase_shift import LANES, SLAB, continue_down
@@ -67,6 +68,18 @@ def mean_between(layers: Layers, bases: np.ndarray) -> tuple[np.ndarray, np.ndar
     return np.sqrt(mean(layers.vnmo**2)), mean(layers.eta)
 
 
+def vertical_time(layers: Layers, depth: ArrayLike) -> np.ndarray:
+    """Return the two-way vertical time (s) of depths in m."""
+    bases = np.cumsum(layers.thickness)
+    below = 2 * np.maximum(depth - bases[-1], 0) / layers.vp0[-1]
+    return np.interp(depth, np.append(0, bases), np.append(0, layers.time)) + below
+
+
+def ramp(values: np.ndarray, zero: float, one: float) -> np.ndarray:
+    """Return a smooth taper that is 0 where `values` reach `zero`, and 1 where they reach `one`."""
+    return np.sin(np.pi / 2 * np.clip((values - zero) / (one - zero), 0, 1)) ** 2
+
+
 def lane_image(
     spectrum: np.ndarray,
     frequency: np.ndarray,
@@ -81,6 +94,12 @@ def lane_image(
     limits = np.array([(end, 1 / (end - begin)) for begin, end in fades], np.float32)
     step = 1 / (spectrum.shape[1] * spacing)
     continue_down(spectrum, frequency, first, step, offset_wavenumber, *slabs, limits, image)
+
+
+def store_lanes(lanes: np.ndarray, image: np.ndarray, first: int) -> None:
+    """Put the kernel's real and imaginary parts into a complex image, from wavenumber `first`."""
+    part = image[..., first : first + LANES]
+    part.real, part.imag = lanes[..., :LANES], lanes[..., LANES:]
 
 
 def lane_starts(size: int, spacing: float, frequency: float, slabs: Slabs) -> range:

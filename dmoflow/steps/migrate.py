@@ -19,8 +19,10 @@ from dmoflow.steps.continuation import (
     lane_starts,
     lateral_breaks,
     output_runs,
+    ramp,
     require_finite,
     slabs_of,
+    store_lanes,
     time_fade,
 )
 from dmoflow.steps.flow import apply_stage
@@ -158,7 +160,7 @@ class _Migrate(Stage):
         if size % 2 == 0:
             factor[-1] /= 2
         if self.highest < 0.5 / self.time.step:
-            factor *= np.sin(np.pi / 2 * np.clip((1.1 - frequency / self.highest) / 0.1, 0, 1)) ** 2
+            factor *= ramp(frequency, 1.1 * self.highest, self.highest)
         band = slice(1, np.count_nonzero(factor))
         spectrum = fft.rfft(traces, size)
         require_finite(spectrum[:, 0])
@@ -183,10 +185,11 @@ class _Migrate(Stage):
         place = self.midpoint.start + profile * self.midpoint.step
         slabs = slabs_of(_zero_offset_layers(self.velocity, place, self.time.end), times)
         starts = lane_starts(size, self.midpoint.step, frequency[-1], slabs)
-        lanes = np.zeros((len(starts), times.size - 1, 2 * LANES), np.float32)
-        for start, image in zip(starts, lanes, strict=True):
+        image = np.zeros((times.size - 1, size // 2 + LANES), np.complex64)
+        for start in starts:
+            lanes = np.zeros((len(image), 2 * LANES), np.float32)
             lane_image(
-                spectrum, frequency, start, self.midpoint.step, 0.0, slabs, self.fades, image
+                spectrum, frequency, start, self.midpoint.step, 0.0, slabs, self.fades, lanes
             )
-        wavenumbers = np.hstack(list(lanes.view(np.complex64)))
-        return fft.irfft(wavenumbers, size)[:, traces[0] : traces[-1] + 1]
+            store_lanes(lanes, image, start)
+        return fft.irfft(image, size)[:, traces[0] : traces[-1] + 1]
