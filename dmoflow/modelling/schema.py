@@ -1,16 +1,26 @@
 """The keys of a model, and their checks."""
 
-from collections.abc import Mapping
+import reprlib
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
 import numpy as np
 import pydantic
+import xarray as xr
 from pydantic import Field
 
 from dmoflow._support.errors import InputError, suggest
 
 Positive = Annotated[float, Field(gt=0)]
+_MOST_OFFSETS = 20_000
+Where = Callable[[tuple], str]  # from the keys that lead to a value, to its file and line
 _LATEST = 100.0  # s; beyond this the times are surely in ms
+
+
+class _BadKey(ValueError):
+    def __init__(self, key: str, reason: str) -> None:
+        super().__init__(reason)
+        self.key = key
 
 
 class _Part(pydantic.BaseModel):
@@ -23,9 +33,9 @@ class _Part(pydantic.BaseModel):
     def _known_keys(cls, values: Any) -> Any:
         for key, value in values.items() if isinstance(values, Mapping) else ():
             if key not in cls.model_fields:
-                raise ValueError(f"there is no key '{key}'. {suggest(key, cls.model_fields)}")
+                raise _BadKey(key, f"there is no key '{key}'. {suggest(key, cls.model_fields)}")
             if isinstance(value, bool):
-                raise ValueError(f"{key} cannot be true or false")
+                raise _BadKey(key, f"{key} cannot be true or false")
         return values
 
 
@@ -115,13 +125,16 @@ class Model(_Part):
             raise ValueError("give either midpoint or shot, as {start: 0, step: 25, count: 100}")
         if not self.offset or (np.diff(self.offset) <= 0).any():
             raise ValueError("offset must hold at least one value, and they must rise")
+        if len(self.offset) > _MOST_OFFSETS:
+            raise ValueError(f"there are {len(self.offset)} offsets. Give at most {_MOST_OFFSETS}")
         if self.time.count < 2:
             raise ValueError("time.count must be at least 2")
         if self.time.step > 0.1 or abs(self.time.start) > _LATEST:
             raise ValueError("is time in ms? Give its start and step in seconds")
         if not self.events and self.noise is None:
             raise ValueError("there is nothing to model. Give reflectors, scatterers or noise")
-        if self.events and self.velocity is None:
+        estimated = isinstance(self.velocity, str) and self.velocity == "estimate"
+        if estimated or (self.events and self.velocity is None):
             raise ValueError("reflectors and scatterers need a velocity, such as {vnmo: 2500}")
         nyquist = 0.5 / self.time.step
         if self.events and self.frequency > nyquist / 2:
@@ -129,8 +142,11 @@ class Model(_Part):
                 f"a wavelet of {self.frequency:g} Hz would be aliased. Lower frequency to "
                 f"{nyquist / 2:g} Hz or less, or shorten time.step"
             )
-        if self.noise and self.noise.band and self.noise.band[0] >= nyquist:
-            raise ValueError(f"noise.band starts beyond the Nyquist frequency, {nyquist:g} Hz")
+        band, lowest = self.noise and self.noise.band, 4 * nyquist / self.time.count
+        if band and (band[0] >= nyquist or band[1] < lowest or lowest >= nyquist):
+            raise ValueError(
+                f"noise.band must overlap what these traces hold, {lowest:g} to {nyquist:g} Hz"
+            )
         return self
 
     @property
@@ -138,31 +154,33 @@ class Model(_Part):
         return (*self.reflectors, *self.scatterers)
 
 
-def checked_model(values: Any, name: str) -> Model:
-    """Return the model in `values`, or raise an error that starts with `name`."""
+def checked_model(values: Any, where: Where) -> Model:
+    """Return the model in `values`, or raise an error about the first that is wrong."""
     if not isinstance(values, Mapping):
-        raise InputError(f"{name}: a model is a mapping of keys such as time, offset and velocity.")
+        raise InputError(f"{where(())}: a model is a mapping of keys such as time and offset.")
     try:
         return Model.model_validate(_plain(values))
     except pydantic.ValidationError as error:
         first = error.errors()[0]
-    where = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in first["loc"])[1:]
+    place = first["loc"]
+    name = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in place)[1:]
     reason = first["msg"].removeprefix("Value error, ")
     if first["type"] == "missing":
-        reason = f"{where} is required"
+        reason = f"{name} is required"
     elif first["type"] == "model_type":
-        keys = "start, step and count" if where in ("time", "midpoint", "shot") else "keys"
-        reason = f"{where} must be a mapping of {keys}"
+        keys = "start, step and count" if name in ("time", "midpoint", "shot") else "keys"
+        reason = f"{name} must be a mapping of {keys}"
     elif first["type"] == "value_error":
-        reason = f"{where}: {reason}" if where else reason
+        reason = f"{name}: {reason}" if name else reason
+        place = (*place, getattr(first["ctx"]["error"], "key", None))
     else:
-        reason = f"{where} is {first['input']!r}, but {reason.replace('Input', 'it')}"
+        reason = f"{name} is {reprlib.repr(first['input'])}, but {reason.replace('Input', 'it')}"
         reason = reason.replace("valid tuple", "list")
-    raise InputError(f"{name}: {reason}{'' if reason[-1] in '.?' else '.'}")
+    raise InputError(f"{where(place)}: {reason}{'' if reason[-1] in '.?' else '.'}")
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and not isinstance(value, xr.Dataset):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]

@@ -11,7 +11,6 @@ import numpy as np
 import scipy.fft
 import scipy.special
 import xarray as xr
-import yaml
 from dask.base import tokenize
 from numpy.typing import ArrayLike
 
@@ -19,8 +18,9 @@ from dmoflow._support.errors import InputError, warn
 from dmoflow._support.paths import PathLike, shown
 from dmoflow.kernels.fermat import RICKER_PERIODS, add_ricker
 from dmoflow.kernels.noise import QUANTILES, fill_random
+from dmoflow.modelling.files import read_model
 from dmoflow.modelling.geometry import Geometry, geometry_of
-from dmoflow.modelling.schema import Model, Noise, Reflector, Scatterer, checked_model
+from dmoflow.modelling.schema import Model, Noise, Reflector, Scatterer, Where, checked_model
 from dmoflow.modelling.wavefronts import event_times, has_cusps
 from dmoflow.steps.filters import band_response
 from dmoflow.survey.model import chunk_shape, make_survey, with_step
@@ -52,7 +52,12 @@ def synth(model: Mapping[str, Any] | PathLike) -> xr.Dataset:
 
     Times come from Fermat's principle. Amplitudes are constant along each event.
     """
-    line = _line(model)
+    return located_synth(*_located(model))
+
+
+def located_synth(values: Any, where: Where) -> xr.Dataset:
+    """Do what `synth` does; `where` names the place of a wrong value in the model's file."""
+    line = _line(values, where)
     if line.velocity is not None and has_cusps(line.velocity, line.end_time):
         warn("The SV wavefront has cusps in this medium. Only one of its branches is modelled.")
     geometry, time = line.geometry, line.model.time
@@ -113,7 +118,7 @@ def true_times(
 
     `midpoint` and `offset` broadcast together. NaN marks an event that is not recorded.
     """
-    line = _line(model)
+    line = _line(*_located(model))
     midpoint, offset = np.broadcast_arrays(np.asarray(midpoint, float), np.asarray(offset, float))
     times = [line.times(event, midpoint.ravel(), offset.ravel()) for event in line.model.events]
     return np.reshape(times, (-1, *midpoint.shape))
@@ -180,17 +185,19 @@ def _lazy(blocks: _Blocks, name: str, chunks: tuple, dtype: type) -> da.Array:
     return da.map_blocks(blocks, name=name, chunks=chunks, dtype=dtype, meta=meta)
 
 
-def _line(model: Mapping[str, Any] | PathLike) -> _Line:
-    name, values = "model", model
+def _located(model: Mapping[str, Any] | PathLike) -> tuple[Any, Where]:
     if isinstance(model, str | os.PathLike):
-        with open(model) as file:
-            name, values = shown(model), yaml.safe_load(file)
-    checked = checked_model(values, name)
+        return read_model(model), lambda _: shown(model)
+    return model, lambda _: "model"
+
+
+def _line(values: Any, where: Where) -> _Line:
+    checked = checked_model(values, where)
     try:
         velocity = None if checked.velocity is None else as_velocity(checked.velocity)
     except InputError as error:
-        raise InputError(f"{name}: {error}") from None
-    return _Line(checked, geometry_of(checked, name), velocity)
+        raise InputError(f"{where(('velocity',))}: {error}") from None
+    return _Line(checked, geometry_of(checked, where(("shot",))), velocity)
 
 
 def _noise(noise: Noise, keys: np.ndarray, samples: int, interval: float) -> np.ndarray:
@@ -204,8 +211,6 @@ def _noise(noise: Noise, keys: np.ndarray, samples: int, interval: float) -> np.
     response = band_response(scipy.fft.rfftfreq(size, interval)[:-1], *noise.band)
     response[0] = 0
     response = np.trim_zeros(response, "b")
-    if not response.size:
-        raise InputError("noise.band is too narrow for so short a trace. Widen it.")
     draws = np.empty((keys.size, 2 * response.size), np.float32)
     fill_random(draws, keys, seed, _gaussian(noise.rms))
     spectrum = draws.view(np.complex64)

@@ -1,0 +1,46 @@
+"""dmoflow synth: from a model to a synthetic line."""
+
+from typing import Annotated
+
+import typer
+
+from dmoflow import __version__
+from dmoflow._support.paths import shown
+from dmoflow.cli.options import Scheduler, Workers, computing
+
+
+def command(
+    model: Annotated[str, typer.Argument(metavar="MODEL", help="A model file (YAML).")],
+    store: Annotated[
+        str, typer.Argument(metavar="STORE", help="The Zarr store, .sgy or .su file to write.")
+    ],
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Model a prestack line of reflectors, scatterers and noise in a VTI medium.
+
+    \b
+    A model file holds, for example:
+      velocity: {vnmo: 2500, eta: 0.1}
+      time: {step: 0.004, count: 501}
+      midpoint: {start: 0, step: 12.5, count: 201}
+      offset: {start: 0, step: 100, count: 21}
+      reflectors: [{depth: 1000}, {depth: 500, dip: 30}]
+    """
+    from dmoflow.modelling.files import beside
+    from dmoflow.modelling.synth import located_synth
+    from dmoflow.pipeline.document import read_document
+    from dmoflow.survey.export import export
+    from dmoflow.survey.outputs import check_output, is_trace_file
+    from dmoflow.survey.write import write_survey
+
+    document = read_document(model)
+    survey = located_synth(beside(document.values, model), document.where)
+    check_output(store, [model])
+    with computing(scheduler, workers):
+        if is_trace_file(store):
+            export(survey, store)
+        else:
+            write_survey(survey, store, fingerprint=f"{__version__} {survey.amplitude.data.name}")
+    offsets, midpoints, samples = survey["amplitude"].shape
+    print(f"Wrote {shown(store)}: {offsets} offsets, {midpoints} midpoints, {samples} samples")
