@@ -6,12 +6,14 @@ the recorded time t of what lands at the zero-offset time tau is his equation 22
     t^2 / 2 = tau^2 (a^2/(1+u) + b^2/(1-u)) / (a+b)^2  +  h^2 ((1-u)/b^2 + (1+u)/a^2)
 
 In layers, each tau has the a and b of the uniform medium with the same NMO velocity and the same
-asymptotic conversion point. The curve's apex is then moved to the ray-traced flat reflection.
+asymptotic conversion point. The curve's apex is moved to the ray-traced flat reflection, and each
+flank is widened or narrowed until it is right for one dip. In a uniform medium neither changes it.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import map_coordinates, maximum_filter1d
 
 from dmoflow.physics.converted import bisect
 from dmoflow.physics.layers import Layers
@@ -23,34 +25,22 @@ TAPER = 0.16
 _SLIGHT_MOVEOUT = 0.002  # s; where DMO moves less than this, the taper shrinks with it
 _MOST_STRETCH = 1.5  # the largest (tn - tau) / tau summed: beyond it wavelets would alias
 _LEAST_SLOPE = 0.1  # of recorded against corrected time; NMO mutes what is stretched more
-_RAYS = 384
+_FITTED_DIP = np.radians(40.0)
+_WIDENING = (0.6, 1.8)  # its bounds, for the shallow times at which rays of that dip have turned
+_SIDES = np.array([[-1.0], [1.0]])  # toward the source, and toward the receiver
 _NODE_STEP = 0.7  # samples plus traces between the nodes of a curve
 _MOST_NODES = 4000
 
 
-class FlatRays(NamedTuple):
-    """A fan of rays to the base of each layer, and the uniform medium that stands for each."""
+class Moveout(NamedTuple):
+    """What rays give for one positive offset, on rising zero-offset times."""
 
-    time: np.ndarray  # zero-offset, s
-    p: np.ndarray  # s/m
-    down: np.ndarray  # (layer, ray): how far the P leg runs, m; NaN if it cannot get there
-    offset: np.ndarray
-    delay: np.ndarray  # recorded time minus p * offset
-    a: np.ndarray
-    b: np.ndarray
-    spread: np.ndarray  # Hale's 3 V4^4 / (2 V2^4) - 1/2: how much layering widens the operator
-
-    def arrivals(self, offset: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return each base's time, and its conversion point in half offsets, for |offset|."""
-        reached = np.isfinite(self.offset).sum(axis=1)
-        ray = np.minimum((self.offset <= offset).sum(axis=1), reached - 1).clip(1)
-        pair = np.arange(ray.size), np.array([ray - 1, ray])
-        (x0, x1), (p0, p1), (d0, d1) = self.offset[pair], self.p[pair[1]], self.down[pair]
-        part = (offset - x0) / (x1 - x0)
-        inside = np.minimum(part, 1)
-        time = self.delay[pair][0] + p0 * offset
-        time += (p1 - p0) * (x1 - x0) * inside * (part - inside / 2)
-        return time, np.clip(2 * (d0 + part * (d1 - d0)) / offset - 1, -1, 1)
+    time: np.ndarray  # s
+    arrival: np.ndarray  # the recorded time of a flat reflector, s
+    table_time: np.ndarray
+    point: np.ndarray  # the conversion point at each table time, m
+    slope: np.ndarray  # half the zero-offset slope, s/m
+    excess: np.ndarray  # G^2 - tn^2 on (sign of the slope, table time, slope), as for `exact`
 
 
 class Curves(NamedTuple):
@@ -63,37 +53,27 @@ class Curves(NamedTuple):
     weight: np.ndarray
 
 
-def flat_rays(layers: Layers) -> FlatRays:
-    """Trace P down and, for converted waves, S up."""
-    horizontal = layers.vnmo * np.sqrt(1 + 2 * layers.eta)
-    p = np.sin(np.linspace(0, np.pi / 2, _RAYS, endpoint=False)) / horizontal[0]
-    passes = p * horizontal[:, None] < 1
-    medium = [values[:, None] for values in layers[1:5]]
-    thickness = layers.thickness[:, None]
-    runs, delay, moments = [], 0.0, []
+def equivalent_velocities(layers: Layers, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return (a, b) at each time: a b is Vnmo^2, and a / b the ratio of the two legs' offsets."""
+    moments = []
     for shear in (False, layers.converted):
-        square, slope, _ = squared_slowness(p**2, *medium, shear=shear)  # type: ignore
-        q = np.sqrt(np.where(passes & (square > 0), square, np.nan))
-        runs.append(np.cumsum(-p * slope / q * thickness, axis=0))
-        delay = delay + np.cumsum(q * thickness, axis=0)
+        square, slope, _ = squared_slowness(0.0, *layers[1:5], shear=shear)  # type: ignore
         # A leg's time multiplied by its Vnmo^2; a strong anisotropy can make that of SV negative.
-        moments.append(np.cumsum(np.maximum(-slope[:, 0], 0.01) / q[:, 0] * layers.thickness))
+        moments.append(np.cumsum(np.maximum(-slope, 0.01) / np.sqrt(square) * layers.thickness))
     vnmo, ratio = np.sqrt(sum(moments) / layers.time), np.sqrt(moments[0] / moments[1])
-    quartic = np.cumsum(layers.moveout_velocity**4 * np.diff(layers.time, prepend=0.0))
-    spread = np.clip(1.5 * quartic / (layers.time * vnmo**4) - 0.5, 1, 2)
-    a, b = vnmo * ratio, vnmo / ratio
-    return FlatRays(layers.time, p, runs[0], runs[0] + runs[1], np.asarray(delay), a, b, spread)
+    return np.interp(time, layers.time, vnmo * ratio), np.interp(time, layers.time, vnmo / ratio)
 
 
-def asymptotic_curves(rays: FlatRays, offset: float, time: np.ndarray) -> Curves:
+def asymptotic_curves(layers: Layers, offset: float, time: np.ndarray) -> Curves:
     """Return one node for each time, at the conversion point of a short offset."""
-    fraction = np.interp(time, rays.time, (rays.a - rays.b) / (rays.a + rays.b))
+    a, b = equivalent_velocities(layers, time)
     zero = np.zeros_like(time)
-    return Curves(np.arange(time.size + 1), fraction * offset / 2, time, zero, zero + 1)
+    return Curves(np.arange(time.size + 1), offset / 2 * (a - b) / (a + b), time, zero, zero + 1)
 
 
 def dmo_curves(
-    rays: FlatRays,
+    layers: Layers,
+    rays: Moveout,
     offset: float,
     time: np.ndarray,
     spacing: float,
@@ -106,38 +86,40 @@ def dmo_curves(
     """
     h, interval = abs(offset) / 2, time[1] - time[0]
     tau = np.maximum(time, max(rays.time[0], interval))
-    arrival, point = rays.arrivals(2 * h)
-    arrival = _rising(arrival, rays.time)
-    a, b, spread, apex_time, point = (
-        np.interp(tau, rays.time, values)
-        for values in (rays.a, rays.b, rays.spread, arrival, point)
-    )
+    arrival = _rising(rays.arrival, rays.time)
+    a, b = equivalent_velocities(layers, tau)
     curve = _Curve(tau, h, a, b)
     apex = bisect(curve.slope, np.full_like(tau, -1), np.ones_like(tau), 36)
     apex_square = curve.square(apex)
-    moved = apex_time - np.sqrt(apex_square)
+    moved = np.interp(tau, rays.time, arrival) - np.sqrt(apex_square)
+    point = np.interp(tau, rays.table_time, rays.point)
 
     def lag_at(u: np.ndarray) -> np.ndarray:
         return np.interp(np.sqrt(curve.square(u)) + moved, arrival, rays.time) - tau
 
-    # The aperture (equations 20 and 23), toward the source and toward the receiver.
+    def at_dip(sine: float) -> np.ndarray:  # equations 20 and 23
+        return bisect(lambda u: np.abs(curve.dip_sine(u)) - sine, apex, _SIDES, 24)
+
+    def at_lag(lag: np.ndarray) -> np.ndarray:
+        return bisect(lambda u: lag_at(u) - lag, apex, _SIDES, 24)
+
+    probes = apex + np.linspace(0.03, 1, 33)[:, None, None] * (at_dip(1.0) - apex)
+    slope = np.sin(_FITTED_DIP) * (1 / a + 1 / b) / 2
+    reach = _tangent_reach(rays, tau, tau + lag_at(probes), slope)
+    widening = (reach / (h * np.abs(probes - apex) + 1e-12)).min(axis=0).clip(*_WIDENING)
+
     sine = np.sin(np.radians(max_dip))
-    limits = np.array([[-1.0], [1.0]])
-    edges = bisect(lambda u: np.abs(curve.dip_sine(u)) - sine, apex, limits, 24)
     room = np.minimum(_MOST_STRETCH * tau, 0.99 * (rays.time[-1] - tau))
-    edge_lag = lag_at(edges).clip(0)
+    edge_lag = lag_at(at_dip(sine)).clip(0)
     taper = np.minimum(TAPER * sine**2 * edge_lag / (edge_lag + _SLIGHT_MOVEOUT), room / 2)
     edge_lag = np.minimum(edge_lag, room - taper)
-    edges, ends = (
-        bisect(lambda u, most=most: lag_at(u) - most, apex, limits, 24)  # type: ignore
-        for most in (edge_lag, edge_lag + taper)
-    )
-    edges, ends = (np.arcsin(u) + limits * hair for u, hair in ((edges, 1e-6), (ends, 2e-6)))
+    edges = np.arcsin(at_lag(edge_lag)) + 1e-6 * _SIDES
+    ends = np.arcsin(at_lag(edge_lag + taper)) + 2e-6 * _SIDES
 
     # Nodes are even in asin(u), and close enough for the steepest part: the sum cannot alias.
     width = ends[1] - ends[0]
-    steepest = np.abs(lag_at(np.sin(ends)) - lag_at(np.sin(ends - limits * 1e-3 * width)))
-    steps = 1e3 * steepest.max(axis=0) / interval + width * h * np.sqrt(spread) / spacing
+    steepest = np.abs(lag_at(np.sin(ends)) - lag_at(np.sin(ends - _SIDES * 1e-3 * width)))
+    steps = 1e3 * steepest.max(axis=0) / interval + width * h * widening.max(axis=0) / spacing
     counts = np.minimum(steps / _NODE_STEP + 6, _MOST_NODES).astype(np.int64)
     first = np.append(0, np.cumsum(counts))
 
@@ -158,8 +140,27 @@ def dmo_curves(
     if vnmo is not None:
         hyperbola = _rising(np.hypot(rays.time, offset / vnmo), rays.time)
         corrected = np.interp(recorded, hyperbola, rays.time, left=np.nan)
-    shift = np.clip(each(point) + each(np.sqrt(spread)) * (u - each(apex)), -1, 1) * offset / 2
+    # Where events from two depths cross, a time belongs to the deeper one.
+    crossed = np.interp(tau, rays.time, maximum_filter1d(rays.arrival - arrival, 3)) > 1e-6
+    weight[each(crossed)] = 0
+    u -= each(apex)
+    shift = each(point) + h * u * np.where(u < 0, *each(widening))
+    shift = np.clip(shift, -h, h) * np.sign(offset)
     return Curves(first, shift, corrected + each(time - tau), flat - nodes.tau, weight)
+
+
+def _tangent_reach(rays: Moveout, tau: np.ndarray, tn: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """Return how far from the apex (m) a plane event, which lands at `tau`, has the times `tn`.
+
+    The summation curve must touch that event, on each side. `tn` is (any, side, time).
+    """
+    row = np.interp(tn, rays.table_time, np.arange(rays.table_time.size))
+    column = np.interp(slope, rays.slope[1:], np.arange(rays.slope.size - 1))
+    place = np.broadcast_arrays((_SIDES + 1) / 2, row, column)
+    factor = map_coordinates(rays.excess[..., 1:] / rays.slope[1:] ** 2, place, order=1)
+    plane = np.sqrt(np.maximum(tn**2 + factor * slope**2, 0))
+    drift = np.interp(tn, rays.table_time, rays.point) - np.interp(tau, rays.table_time, rays.point)
+    return (plane - tau) / (2 * slope) + _SIDES * drift
 
 
 class _Curve:

@@ -8,23 +8,21 @@ import numpy as np
 import scipy.fft
 import xarray as xr
 
-from dmoflow._support.errors import InputError, warn
+from dmoflow._support.errors import warn
 from dmoflow.kernels.curve_sum import TAPS, filter_in_time, flat_responses, sum_along_curves
-from dmoflow.physics.harrison import (
-    TAPER,
-    Curves,
-    FlatRays,
-    asymptotic_curves,
-    dmo_curves,
-    flat_rays,
-)
+from dmoflow.physics.dmo_table import slope_limit, slope_nodes
+from dmoflow.physics.harrison import TAPER, Curves, Moveout, asymptotic_curves, dmo_curves
+from dmoflow.physics.layers import Layers
 from dmoflow.steps.filters import band_response
 from dmoflow.steps.tiles import Region, Stage, Tile
 from dmoflow.survey.model import Axis, axis
 from dmoflow.velocity.knots import knot_weights
 from dmoflow.velocity.model import Velocity
+from dmoflow.velocity.rays import ExactLaw, exact_slowness, table_layers
 
 _LATERAL_STEP = 0.03  # the change of velocity between the places where curves are made
+_ISOTROPIC = 0.005  # eta; SV waves feel it about (vp/vs)^2 times as much as P
+_ZERO_OFFSET = 1.0  # m; at less, DMO moves nothing by a microsecond
 _CORRECTION = 0.3  # s; the reach of the filter that mends amplitude and phase
 _DAMPING = 2e-3  # of that filter, against the response at zero frequency
 
@@ -43,12 +41,11 @@ def harrison_stage(
     Dips up to `max_dip` (degrees) are corrected; a small one only bins by true conversion point.
     Asymptotic binning moves traces sideways and corrects no dip.
     """
-    if nmo_law not in ("exact", "hyperbolic"):
-        raise InputError(
-            f"dmo: harrison cannot follow the NMO law '{nmo_law}'. Use exact or hyperbolic."
+    if binning == "true" and np.abs(velocity.eta).max() > _ISOTROPIC:
+        warn(
+            "dmo: harrison's curve is that of an isotropic medium, and will misplace dipping "
+            "events in this one. Use operator: exact."
         )
-    if binning == "true" and np.abs(velocity.eta).max() > 0.02:
-        warn("dmo: harrison corrects dips as in an isotropic medium. For VTI, use operator: exact.")
     return _Harrison(
         velocity,
         tuple(np.atleast_1d(survey["offset"].values).tolist()),
@@ -100,13 +97,15 @@ class _Harrison(Stage):
     def _corrected(self, section: np.ndarray, offset: float, position: float) -> np.ndarray:
         """Return a (time, midpoint) section at zero offset, less its halo."""
         time, halo = self.time, self._halo(offset)
-        rays = _rays(self.velocity, position, max(time.end, 0) + 3 * TAPER)
-        only_shifts = self.asymptotic or abs(offset) < 1e-3
+        profile = _profile(self.velocity, position, max(time.end, 0) + 3 * TAPER)
+        layers = profile.layers
+        only_shifts = self.asymptotic or abs(offset) < _ZERO_OFFSET
         if only_shifts:
-            curves = asymptotic_curves(rays, offset, time.values)
+            curves = asymptotic_curves(layers, offset, time.values)
         else:
-            vnmo = self.velocity.effective(position, rays.time)[0][0] if self.hyperbolic else None
-            curves = dmo_curves(rays, offset, time.values, self.midpoint.step, self.max_dip, vnmo)
+            vnmo = layers.effective(layers.time)[0] if self.hyperbolic else None
+            rays, spacing = profile.moveout(abs(offset)), self.midpoint.step
+            curves = dmo_curves(layers, rays, offset, time.values, spacing, self.max_dip, vnmo)
         summed = sum_along_curves(
             section,
             section.shape[1] - 2 * halo,
@@ -141,9 +140,26 @@ class _Harrison(Stage):
         return np.ascontiguousarray(filters, np.float32), before
 
 
+class _Profile:
+    """The layers under one midpoint, and the rays through them."""
+
+    def __init__(self, layers: Layers) -> None:
+        bases = table_layers(layers)
+        self.layers, self.time = layers, layers.time[bases]
+        self.slope = slope_nodes(slope_limit(layers, self.time, None).max())
+        self.law = ExactLaw(layers, bases, self.slope)
+
+    def moveout(self, offset: float) -> Moveout:
+        time = self.layers.time
+        slowness = exact_slowness(self.layers, time, np.array([0, offset]))[1]
+        excess, point = self.law.excess(offset / 2)
+        arrival = np.sqrt(time**2 + offset**2 * slowness)
+        return Moveout(time, arrival, self.time, point, self.slope, excess)
+
+
 @lru_cache(maxsize=8)
-def _rays(velocity: Velocity, position: float, end_time: float) -> FlatRays:
-    return flat_rays(velocity.layers(position, end_time))
+def _profile(velocity: Velocity, position: float, end_time: float) -> _Profile:
+    return _Profile(velocity.layers(position, end_time))
 
 
 def _padded(section: np.ndarray, start: int, count: int, halo: int) -> np.ndarray:
