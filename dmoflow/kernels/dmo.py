@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dmoflow.kernels.compile import kernel
-from dmoflow.kernels.dmo_plan import ENTRY, Plan, margin
+from dmoflow.kernels.dmo_plan import ENTRY, LEAST_MARGIN, Plan, margin
 from dmoflow.kernels.fft import LENGTHS, PAIR, fast_length, fft, get, put, roots_of_unity
 from dmoflow.kernels.lanes import (
     LANES,
@@ -38,7 +38,7 @@ def add_dmo(source: Spectrum, plan: Plan, highest: float, total: Spectrum) -> No
     lead = longest + LANES
     row = lead + source.values.shape[2] + LANES * window.max() + longest + 2 * PAIR
     buffers = [aligned_zeros(2 * row) for _ in range(2)]
-    buffers += [aligned_zeros(PAIR * (longest + LANES)) for _ in range(4)]
+    buffers += [aligned_zeros(PAIR * (longest + LANES)) for _ in range(6)]
     _sum(source.values, source.traces, source.samples, *plan, highest, total.values, lead,
          *_all_roots(longest), *buffers)  # fmt: skip
 
@@ -70,7 +70,10 @@ def _sum(
     pairs: np.ndarray,
     work: np.ndarray,
     spare: np.ndarray,
+    phases: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
+    node, share = np.empty(lengths[-1], np.int32), np.empty(lengths[-1], np.float32)
     width, half = source.shape[2], row.size // 2
     nodes, zero = moved.shape[1] - 1, splat(0)
     for k in range(traces // 2 + 1):
@@ -85,11 +88,11 @@ def _sum(
             if lowest >= highest:
                 continue
             # The nearer the evanescent edge is to zero frequency, the longer the operator rings.
-            edge = wavenumber / limits[group, 0]
-            tail = margin(edge, samples)
+            tail = margin(wavenumber / limits[group, 0], samples)
             before = groups[group, 3] + tail
+            after = max(groups[group, 4] + LEAST_MARGIN, tail - groups[group, 3] // 4)
             choice, first_root = 0, 0
-            while lengths[choice] < window + before + groups[group, 4] + tail:
+            while lengths[choice] < window + before + after:
                 first_root += 2 * lengths[choice]
                 choice += 1
             length = lengths[choice]
@@ -99,27 +102,33 @@ def _sum(
                     at = part * half + start + t
                     transpose(row, at, window, windows, PAIR * t + part * LANES, PAIR)
             _fold(windows, window, block, pairs)
-            blocks = window // block
+            low = int(lowest * length) + 1 if k else 0
+            stop = min(int(highest * length), length // 2) + 1
+            for m in range(low, stop):
+                place = nodes * np.sqrt(
+                    np.float32(wavenumber * length / top) / np.float32(max(m, 1))
+                )
+                node[m] = min(np.int32(place), nodes - 1)
+                share[m] = place - node[m]
+            for m in range(low):
+                put(work, PAIR * m, zero, zero)
+                put(work, PAIR * (length - m), zero, zero)
+            for m in range(stop, length - stop + 1):
+                put(work, PAIR * m, zero, zero)
             depth = min(1.0, moved[group, min(nodes, int(nodes * np.sqrt(2 * wavenumber / top)))])
-            for m in range(length // 2 + 1):
-                frequency = m / length
-                up, down = PAIR * m, PAIR * (length - m if m else 0)
-                if (k > 0 and frequency <= lowest) or frequency > highest:
-                    put(work, up, zero, zero)
-                    put(work, down, zero, zero)
-                    continue
-                place = nodes * np.sqrt(wavenumber / (max(frequency, 1e-9) * top))
-                node = min(int(place), nodes - 1)
-                scale = (1 - depth * ramp(1 + (frequency - 0.5) / NYQUIST_TAPER)) / length
-                # Negative frequencies see the opposite slope; P waves cannot tell the difference.
-                for side in range(table.shape[0]):
-                    at = side * table.shape[1] + groups[group, 5] + node * blocks * ENTRY
-                    ur, ui, vr, vi = _window_sums(
-                        pairs, blocks, block, table, at, place - node, frequency
-                    )
+            # Negative frequencies see the opposite slope; P waves cannot tell the difference.
+            for side in range(table.shape[0]):
+                for b in range(window // block):
+                    at = side * table.shape[1] + groups[group, 5] + b * (nodes + 1) * ENTRY
+                    _phases(table, at, node, share, low, stop, length, phases)
+                    _block_sums(pairs, b * block * PAIR, block, phases, low, stop, b > 0, sums)
+                for m in range(low, stop):
+                    scale = (1 - depth * ramp(1 + (m / length - 0.5) / NYQUIST_TAPER)) / length
+                    ur, ui = get(sums, 2 * PAIR * m)
+                    vr, vi = get(sums, 2 * PAIR * m + PAIR)
                     if side == 0:
-                        put(work, up, (ur - vi) * scale, (ui + vr) * scale)
-                    put(work, down, (ur + vi) * scale, (ui - vr) * scale)
+                        put(work, PAIR * m, (ur - vi) * scale, (ui + vr) * scale)
+                    put(work, PAIR * (length - m), (ur + vi) * scale, (ui - vr) * scale)
             back = fft(work, spare, length, roots[first_root:])
 
             # The transform is periodic: what moved to before the window lies at its far end.
@@ -153,44 +162,79 @@ def _fold(windows: np.ndarray, window: int, block: int, pairs: np.ndarray) -> No
 
 
 @inlined
-def _window_sums(
-    pairs: np.ndarray,
-    blocks: int,
-    block: int,
+def _phases(
     table: np.ndarray,
     at: int,
-    share: float,
-    frequency: float,
-) -> tuple[Any, Any, Any, Any]:
-    """Return the complex sums of weight P cos(w g) and weight P sin(w g) over each window."""
-    ur = ui = vr = vi = splat(0)
-    blend, turns, pair = splat(share), splat(frequency), 0
-    for _ in range(blocks):
-        centre = _between(table, at, blocks, blend)
-        half_rate = _between(table, at + LANES, blocks, blend)
-        weight = _between(table, at + 2 * LANES, blocks, blend)
-        at += ENTRY
-        # Chebyshev's recurrence gives the cosine and sine of (j + 1/2) steps of phase.
-        cos, sin = cos_sin(turns * half_rate)
-        twice = 2.0 - 4.0 * sin * sin
-        last_cos, last_sin = cos, 0.0 - sin
-        cr = ci = sr = si = splat(0)
-        for _ in range(block // 2):
-            sum_r, sum_i = get(pairs, pair)
-            difference_r, difference_i = get(pairs, pair + PAIR)
-            pair += 2 * PAIR
-            cr, ci = cr + sum_r * cos, ci + sum_i * cos
-            sr, si = sr + difference_r * sin, si + difference_i * sin
-            cos, last_cos = twice * cos - last_cos, cos
-            sin, last_sin = twice * sin - last_sin, sin
-        cos, sin = cos_sin(turns * centre)
-        cos, sin = weight * cos, weight * sin
-        ur, ui = ur + cos * cr - sin * sr, ui + cos * ci - sin * si
-        vr, vi = vr + sin * cr + cos * sr, vi + sin * ci + cos * si
-    return ur, ui, vr, vi
+    node: np.ndarray,
+    share: np.ndarray,
+    low: int,
+    stop: int,
+    length: int,
+    phases: np.ndarray,
+) -> None:
+    """For each frequency, turn a block's entry into exp(i w dg/2) and weight exp(i w g)."""
+    for m in range(low, stop):
+        entry, blend, turns = at + node[m] * ENTRY, splat(share[m]), splat(m / length)
+        cos, sin = cos_sin(turns * _between(table, entry + LANES, blend))
+        put(phases, 2 * PAIR * m, cos, sin)
+        cos, sin = cos_sin(turns * _between(table, entry, blend))
+        weight = _between(table, entry + 2 * LANES, blend)
+        put(phases, 2 * PAIR * m + PAIR, weight * cos, weight * sin)
 
 
 @inlined
-def _between(table: np.ndarray, at: int, blocks: int, blend: Any) -> Any:
+def _between(table: np.ndarray, at: int, blend: Any) -> Any:
     low = load(table, at)
-    return low + blend * (load(table, at + blocks * ENTRY) - low)
+    return low + blend * (load(table, at + ENTRY) - low)
+
+
+@inlined
+def _block_sums(
+    pairs: np.ndarray,
+    first: int,
+    block: int,
+    phases: np.ndarray,
+    low: int,
+    stop: int,
+    add: bool,
+    sums: np.ndarray,
+) -> None:
+    """Sum weight P cos(w g) and weight P sin(w g) over a block, for each frequency."""
+    # Two frequencies at a time share their loads, and fill each other's waits.
+    for at in range(2 * PAIR * low, 2 * PAIR * stop, 4 * PAIR):
+        one, other = _begin(phases, at), _begin(phases, at + 2 * PAIR)
+        for pair in range(first, first + block * PAIR, 2 * PAIR):
+            one, other = _advance(one, pairs, pair), _advance(other, pairs, pair)
+        _finish(one, phases, at, add, sums)
+        _finish(other, phases, at + 2 * PAIR, add, sums)
+
+
+@inlined
+def _begin(phases: np.ndarray, at: int) -> tuple:
+    cos, sin = get(phases, at)
+    zero = splat(0)
+    return zero, zero, zero, zero, cos, sin, cos, zero - sin, 2.0 - 4.0 * sin * sin
+
+
+@inlined
+def _advance(state: tuple, pairs: np.ndarray, at: int) -> tuple:
+    """Add one pair; Chebyshev's recurrence gives the cosine and sine of the next one's phase."""
+    cr, ci, sr, si, cos, sin, last_cos, last_sin, twice = state
+    sum_r, sum_i = get(pairs, at)
+    difference_r, difference_i = get(pairs, at + PAIR)
+    cr, ci = cr + sum_r * cos, ci + sum_i * cos
+    sr, si = sr + difference_r * sin, si + difference_i * sin
+    return cr, ci, sr, si, twice * cos - last_cos, twice * sin - last_sin, cos, sin, twice
+
+
+@inlined
+def _finish(state: tuple, phases: np.ndarray, at: int, add: bool, sums: np.ndarray) -> None:
+    """Turn the sums about the block's centre by the phase of that centre."""
+    cr, ci, sr, si = state[0], state[1], state[2], state[3]
+    cos, sin = get(phases, at + PAIR)
+    ur = ui = vr = vi = splat(0)
+    if add:
+        ur, ui = get(sums, at)
+        vr, vi = get(sums, at + PAIR)
+    put(sums, at, ur + cos * cr - sin * sr, ui + cos * ci - sin * si)
+    put(sums, at + PAIR, vr + sin * cr + cos * sr, vi + sin * ci + cos * si)

@@ -17,7 +17,8 @@ _WINDOWS = np.array([8, 12, 16, 20, 24, 32, 40, 48, 60, 64, 72, 80, 96, 128])
 _BLOCKS = np.array([32, 24, 20, 16, 12, 10, 8, 6, 4, 2])
 _TOLERANCE = 0.012  # a block's RMS error at its worst slope and frequency
 _COARSE = 8  # the plan looks at every eighth slope
-_LEAST_MARGIN, _RING = 6, 1.5  # samples, and periods of the evanescent edge's frequency
+LEAST_MARGIN = 8  # samples
+_RING = 2.6  # periods of the evanescent edge's frequency
 
 
 class Plan(NamedTuple):
@@ -27,14 +28,14 @@ class Plan(NamedTuple):
     groups: np.ndarray
     limits: np.ndarray  # (group, 2): the steepest slope that is wanted, and that has any weight
     moved: np.ndarray  # (group, slope): the largest |g - tn|
-    table: np.ndarray  # (sign of p, group by slope by block by ENTRY)
+    table: np.ndarray  # (sign of p, group by block by slope by ENTRY)
     top: float  # the table's last slope
 
 
 @kernel
 def margin(edge: float, samples: int) -> int:
     """Return the samples of ringing to allow for, with the evanescent edge at this frequency."""
-    return _LEAST_MARGIN + int(min(_RING / max(edge, 1e-9), min(samples, 256)))
+    return LEAST_MARGIN + int(min(_RING / max(edge, 1e-9), samples + 64, 320))
 
 
 def make_plan(
@@ -52,6 +53,7 @@ def make_plan(
     tn = law.time[:, None] / interval
     shift = np.where(coarse.weight > 0.01, lands - tn, 0)
     before, after = (np.clip(sign * shift, 0, samples).max((0, 2)) for sign in (-1, 1))
+    before += 1.5 * np.sqrt(before)  # the Fresnel zone at the end of the operator
 
     # What a straight phase and a constant weight leave out, over a block of one sample.
     wanted = slope[::_COARSE] <= 1.05 * limit[:, None]
@@ -118,8 +120,10 @@ def _choose_groups(
                 if size <= longest and window % size == 0:
                     break
             # Vector operations: the sum at each frequency, then the transform and the transposes.
-            length = window + back + forth + 50
-            work = length * (0.4 * (window // size * 55 + 3 * window + 30) + 5 * np.log2(length) + 20)
+            length = window + back + forth + 110  # with the margins, averaged over wavenumber
+            work = length * (
+                0.4 * (window // size * 55 + 3 * window + 30) + 5 * np.log2(length) + 20
+            )
             work += cost[min(i + window // 4, count)]
             if work < cost[i]:
                 cost[i] = work
@@ -164,12 +168,17 @@ def _fill(
                     tn = max(origin + at, 0.0)
                     drift = (1 - 2 * side) * (shear[n] + s * (shear[n + 1] - shear[n]))
                     for j in range(slope.size):
-                        extra = excess[side, n, j] + s * (excess[side, n + 1, j] - excess[side, n, j])
+                        extra = excess[side, n, j] + s * (
+                            excess[side, n + 1, j] - excess[side, n, j]
+                        )
                         delay[end, j] = np.sqrt(max(tn * tn + extra, 0.0)) - tn - drift * slope[j]
                         gain[end, j] = weight[side, n, j] * (1 - s) + weight[side, n + 1, j] * s
                 for j in range(slope.size):
-                    mean = (delay[0, j] + delay[1, j]) / 2
-                    entry = groups[group, 5] + (j * window + within) // block * ENTRY + lane
+                    # Chords between slopes all miss a curve on one side; lean against that.
+                    i = min(max(j, 1), slope.size - 2)
+                    bow = delay[0, i - 1] - 2 * delay[0, i] + delay[0, i + 1] if j else 0.0
+                    mean = (delay[0, j] + delay[1, j]) / 2 - bow / 12
+                    entry = groups[group, 5] + (within // block * slope.size + j) * ENTRY + lane
                     table[side, entry] = centre + mean
                     table[side, entry + LANES] = 0.5 + (delay[1, j] - delay[0, j]) / (4 * spread)
                     table[side, entry + 2 * LANES] = (gain[0, j] + gain[1, j]) / 2

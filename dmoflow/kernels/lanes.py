@@ -71,7 +71,9 @@ def _define(function: Callable, instruction: str) -> None:
         return lambda left, right: _LANES if _LANES in (left, right) else None
 
     def lowering(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        values = (_spread(context, builder, *pair) for pair in zip(args, signature.args, strict=True))
+        values = (
+            _spread(context, builder, *pair) for pair in zip(args, signature.args, strict=True)
+        )
         return getattr(builder, instruction)(*values, flags=("contract",))
 
     for kinds in ((_Lanes, _Lanes), (_Lanes, types.Number), (types.Number, _Lanes)):
@@ -85,7 +87,9 @@ _define(operator.mul, "fmul")
 
 @intrinsic
 def _splat(typing: Any, value: Any) -> Any:
-    return _LANES(value), lambda context, builder, _, args: _spread(context, builder, args[0], value)
+    return _LANES(value), lambda context, builder, _, args: _spread(
+        context, builder, args[0], value
+    )
 
 
 @intrinsic
@@ -188,5 +192,7 @@ def cos_sin(turns: Any) -> tuple[Any, Any]:
     x = turns - _round(turns)
     y = x * x
     cos = 1 + y * (-19.733128 + y * (64.702914 + y * (-82.558657 + y * 45.919452)))
-    sin = 6.2831828 + y * (-41.341419 + y * (81.596139 + y * (-76.579688 + y * (41.203744 + y * -12.26886))))
+    sin = 6.2831828 + y * (
+        -41.341419 + y * (81.596139 + y * (-76.579688 + y * (41.203744 + y * -12.26886)))
+    )
     return cos, x * sin

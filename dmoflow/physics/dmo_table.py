@@ -49,7 +49,9 @@ def slope_limit(layers: Layers, time: np.ndarray, max_dip: float | None) -> np.n
     """
     dip = min(max_dip or 90.0, 88.5)
     stretch = (layers.vnmo / layers.vp0) ** 2
-    speed = phase_velocity(dip, layers.vp0, (stretch * (1 + 2 * layers.eta) - 1) / 2, (stretch - 1) / 2)
+    speed = phase_velocity(
+        dip, layers.vp0, (stretch * (1 + 2 * layers.eta) - 1) / 2, (stretch - 1) / 2
+    )
     grazing = layers.vnmo * np.sqrt(1 + 2 * layers.eta)
     if layers.converted:
         speed, grazing = (2 / (1 / v + 1 / layers.vs0) for v in (speed, grazing))

@@ -148,7 +148,10 @@ def _check_history(survey: xr.Dataset, operator: str) -> dict[str, Any]:
         raise InputError("dmo: the data already carry DMO. Remove this step.")
     pairs = _PAIRS.get(operator, ("hyperbolic",))
     if nmo["law"] is not None and nmo["law"] not in pairs:
-        other = {"exact": ", or use dmo: {operator: exact}", "hyperbolic": ", or use dmo: {operator: vti}"}
+        other = {
+            "exact": ", or use dmo: {operator: exact}",
+            "hyperbolic": ", or use dmo: {operator: vti}",
+        }
         raise InputError(
             f"dmo: the {operator} operator does not pair with {nmo['law']} NMO, and would misplace "
             f"dipping events. Use nmo: {{law: {pairs[0]}}}{other.get(nmo['law'], '')}."

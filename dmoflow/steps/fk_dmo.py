@@ -47,7 +47,9 @@ class Dmo(Stage):
 
     def halo(self, offsets: slice) -> int:
         """Return the number of midpoints from which energy can arrive, on each side."""
-        return int(self.reach * np.abs(self.offset[offsets]).max() / self.operator.spacing) + _RINGING
+        return (
+            int(self.reach * np.abs(self.offset[offsets]).max() / self.operator.spacing) + _RINGING
+        )
 
     def apply(self, tile: Tile, region: Region) -> Tile:
         output = tile.cut(region)
@@ -83,7 +85,8 @@ class _Sum:
         self.zones = [
             zone
             for zone in stage.zones
-            if zone.start - _RAMP // 2 < self.source.stop and zone.stop + _RAMP // 2 > self.source.start
+            if zone.start - _RAMP // 2 < self.source.stop
+            and zone.stop + _RAMP // 2 > self.source.start
         ]
 
     def add(self, tile: Tile) -> None:

@@ -28,6 +28,8 @@ from dmoflow.survey.store import OPENED
 
 Chunks = tuple[tuple[int, ...], tuple[int, ...]]  # along offset and midpoint
 
+_MOST_RECHUNKED = 1000  # blocks; beyond this, matching a header's chunks would swell the graph
+
 
 @dataclass(frozen=True, eq=False)
 class Flow:
@@ -120,7 +122,9 @@ def apply_stage(
     columns = ((sum(flow.chunks[0]),), flow.chunks[1])
     for name in stage.writes:
         header = _array(flow, f"{name}-{token}", name, columns, None)
-        arrays[name] = header.rechunk(flow.chunks) if header.npartitions < 1000 else header
+        arrays[name] = (
+            header.rechunk(flow.chunks) if header.npartitions < _MOST_RECHUNKED else header
+        )
 
     result = survey
     if offset is not None:
@@ -131,6 +135,8 @@ def apply_stage(
         attrs = survey[name].attrs if name in survey else {}
         data = (dims, array, attrs) if prestack else (dims[1:], array[0], attrs)
         result = result.assign({name: data})
+    if chunks is not None:
+        result = _chunked_alike(result, dict(zip(GATHER_DIMS, chunks, strict=False)))
     header_tokens.update(_header_tokens(result))
     _FLOWS[arrays["amplitude"].name] = flow
     return result
@@ -234,6 +240,16 @@ def _array(flow: Flow, name: str, variable: str, chunks: Chunks, samples: int | 
     graph = flow.layer(name, grid, _Variable(variable), amplitude=variable == "amplitude")
     meta = np.empty((0,) * (2 + len(tail)), np.int32 if variable == "fold" else np.float32)
     return da.Array(graph, name, (*chunks, *tail), meta=meta)
+
+
+def _chunked_alike(survey: xr.Dataset, grid: Mapping[str, tuple[int, ...]]) -> xr.Dataset:
+    """Give the other lazy variables the amplitudes' chunks, as xarray expects of a Dataset."""
+    for name, variable in survey.variables.items():
+        wanted = {dim: grid[dim] for dim in grid if dim in variable.dims}
+        if variable.chunks and variable.data.npartitions < _MOST_RECHUNKED and name != "amplitude":
+            rechunked = {name: variable.chunk(wanted)}
+            survey = (survey.assign_coords if name in survey.coords else survey.assign)(rechunked)
+    return survey
 
 
 def _header_tokens(survey: xr.Dataset) -> dict[str, str]:

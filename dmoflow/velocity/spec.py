@@ -52,7 +52,7 @@ def with_velocity(survey: xr.Dataset, velocity: Velocity) -> xr.Dataset:
     """Add the effective `vnmo` and `eta`, lazily, to an output in time that used them."""
     midpoint, time = survey["midpoint"].values, survey["time"].values
     token = tokenize(velocity, midpoint, time)
-    runs = survey["amplitude"].chunksizes.get("midpoint", (midpoint.size,))
+    runs = survey["amplitude"].variable.chunksizes.get("midpoint", (midpoint.size,))
     fields = da.blockwise(
         _fields,
         "fyt",
