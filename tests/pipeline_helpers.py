@@ -13,7 +13,7 @@ import dmoflow
 from dmoflow.cli import main
 
 VELOCITY = {"vnmo": 2500, "eta": 0.1}
-STEPS = ["nmo", {"dmo": {"operator": "vti"}}, "stack"]
+STEPS = ["nmo", "dmo", "stack"]
 
 
 class Result(NamedTuple):

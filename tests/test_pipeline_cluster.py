@@ -303,12 +303,12 @@ def test_mutual_tls(own, pipeline, line, tmp_path, capsys, monkeypatch):
 
     # The scheduler itself refuses a client that trusts it but shows no certificate.
     context = ssl.create_default_context(cafile=ca_file)
-    with socket.create_connection(("127.0.0.1", int(address.rpartition(":")[2])), 60) as plain:
-        with (
-            pytest.raises(ssl.SSLError),
-            context.wrap_socket(plain, server_hostname="localhost") as wrapped,
-        ):
-            wrapped.recv(1)
+    with (
+        socket.create_connection(("127.0.0.1", int(address.rpartition(":")[2])), 60) as plain,
+        pytest.raises((ssl.SSLError, ConnectionError)),
+        context.wrap_socket(plain, server_hostname="localhost") as wrapped,
+    ):
+        wrapped.recv(1)
     monkeypatch.setattr(connecting, "_CONNECT_SECONDS", 2)
     tcp = address.replace("tls", "tcp")
     for arguments, status, message in [

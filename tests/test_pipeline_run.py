@@ -46,7 +46,7 @@ def folder(originals, tmp_path):
 @pytest.fixture(scope="module")
 def expected(originals):
     corrected = dmoflow.nmo(dmoflow.open_survey(originals / "line.zarr"), VELOCITY)
-    return dmoflow.stack(dmoflow.dmo(corrected, VELOCITY, operator="vti")).amplitude.values
+    return dmoflow.stack(dmoflow.dmo(corrected, VELOCITY)).amplitude.values
 
 
 def run(pipeline, **options):
@@ -69,7 +69,7 @@ def test_the_record_tells_all_and_can_be_run(folder, expected):
     returned = run(write_pipeline(folder, input="line.sgy"))
     record = record_of(folder / "out/stack.zarr")
     assert record == returned and record["status"] == "done"
-    assert record["pipeline"]["steps"][0]["nmo"]["law"] == "exact"
+    assert record["pipeline"]["steps"][0]["nmo"]["inverse"] is False
     assert record["versions"]["dmoflow"] == dmoflow.__version__ and "dask" in record["versions"]
     assert list(record["timings"]) == ["ingest", "process"]
     assert len(list((folder / "out/dmoflow-work/runs/stack.zarr").iterdir())) == 1
@@ -80,7 +80,7 @@ def test_an_unchanged_job_writes_nothing(folder, capsys):
     pipeline = write_pipeline(folder, input="line.sgy")
     run(pipeline)
     os.utime(folder / "line.sgy")
-    write_pipeline(folder, input="line.sgy", steps=[{"nmo": {"law": "exact"}}, *STEPS[1:]])
+    write_pipeline(folder, input="line.sgy", steps=[{"nmo": {"inverse": False}}, *STEPS[1:]])
     before = ages(folder)
     assert command(capsys, "run", pipeline)[:2] == (0, f"{folder}/out/stack.zarr: up to date\n")
     assert ages(folder) == before
@@ -98,7 +98,7 @@ def test_a_change_redoes_only_what_follows_it(folder, monkeypatch):
     table = dmoflow.read_velocity(folder / "out/stack.zarr.velocity.csv")
     assert table.effective(600, 0.4)[0].item() == pytest.approx(2500, rel=0.03)
     first = amplitudes(folder / "out/stack.zarr")
-    assert redone(settings={"dmo.operator": "hale"}) == ["process"]
+    assert redone(settings={"dmo.max_dip": 8}) == ["process"]
     assert not same(amplitudes(folder / "out/stack.zarr"), first)
     assert redone(settings={"output": "out/second.zarr"}) == ["process"]
     assert np.array_equal(amplitudes(folder / "out/second.zarr"), first)

@@ -1,5 +1,6 @@
 """Reach a Dask scheduler, and compute on it without ever waiting for good."""
 
+import asyncio
 import json
 import logging
 import os
@@ -7,7 +8,7 @@ import socket
 import ssl
 import time
 from collections.abc import Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any
 from urllib.parse import urlsplit
@@ -158,9 +159,28 @@ def _connect(target: Any, connection: Connection) -> Client:
     security = connection.security or _security(connection)
     address = _address(os.fspath(target), security)
     try:
+        with ThreadPoolExecutor(1) as thread:  # a notebook's own thread has an event loop already
+            thread.submit(asyncio.run, _greet(address, security)).result()
         return Client(address, security=security, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, RuntimeError, TypeError, ValueError) as error:
+    except InputError:
+        raise
+    except Exception as error:  # whatever listens there may answer anything
         raise ClusterError(_why_unreachable(address, error)) from None
+
+
+async def _greet(address: str, security: Security) -> None:
+    """Exchange a word with the scheduler. A Client would wait for good on one that says nothing."""
+    arguments = security.get_connection_args("client")
+    # Later than the connection's own limit, whose error tells more.
+    async with asyncio.timeout(1.2 * _CONNECT_SECONDS):
+        link = await distributed.comm.connect(address, _CONNECT_SECONDS, **arguments)
+        try:
+            await link.write({"op": "identity", "reply": True})
+            answer = await link.read()
+        finally:
+            link.abort()
+    if not str(answer.get("type")).endswith("Scheduler"):
+        raise InputError(f"{address} is a Dask worker, not a scheduler. Check the port.")
 
 
 def _security(connection: Connection) -> Security:

@@ -177,6 +177,8 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str) -> str:
     mark = error.problem_mark or error.context_mark
     number = mark.line if mark else 0
     line = "".join(text.split("\n")[number : number + 1])
+    if "nesting" in str(error.problem):  # the scanner reads ahead, and has a limit of its own
+        return f"line {number + 1}: values are nested more than {MAX_DEPTH} deep."
     if re.match(r" *\t", line):
         fix = "Indent with spaces, not tabs."
     elif "escape" in str(error.problem) or "hexdec" in str(error.problem):

@@ -60,7 +60,8 @@ def engine(connection: Connection, workers: int | None, progress: Progress) -> I
             require_workers(client, connection.patience, progress)
             require_same_software(client)
             get = Watched(client, connection.patience, progress)  # type: ignore[assignment]
-        stack.enter_context(dask.config.set(scheduler=get))
+        # Left to choose a method, rechunk imports distributed just to look for a Client.
+        stack.enter_context(dask.config.set({"scheduler": get, "array.rechunk.method": "tasks"}))
         yield client
 
 

@@ -19,6 +19,7 @@ class State:
     kind: str = "gathers"  # or "a stack", or "angle gathers"
     nmo: bool = False
     migrated: bool = False
+    one_offset: bool = False
     velocity: bool = False  # they carry the one that was applied
 
 
@@ -29,6 +30,7 @@ def state_of(survey: xr.Dataset) -> State:
         kind="gathers" if "offset" in dims else "angle gathers" if "angle" in dims else "a stack",
         nmo=applied_nmo(survey) is not None,
         migrated="migrate" in done,
+        one_offset=survey.sizes.get("offset") == 1,
         velocity="vnmo" in survey,
     )
 
@@ -68,7 +70,7 @@ def _fault(step: StepCall, state: State, later: Sequence[StepCall]) -> str | Non
         return f"dmo needs NMO-corrected data: DMO cannot come before NMO. {fix}."
     if name == "nmo" and state.nmo and not inverse:
         return "the data carry NMO already: it cannot be applied twice. Remove this nmo."
-    if name == "migrate" and state.kind == "gathers":
+    if name == "migrate" and state.kind == "gathers" and not state.one_offset:
         return "migrate needs a stack. Put stack before it."
     if name == "migrate" and state.migrated:
         return "the data are migrated already. Remove this migrate."
@@ -98,7 +100,7 @@ def _after(step: StepCall, state: State) -> State:
     changes = {
         "nmo": {"nmo": not step.parameters.get("inverse")},
         "stack": {"kind": "a stack"},
-        "migrate": {"migrated": True},
+        "migrate": {"migrated": True, "kind": "a stack"},
         "angle_gathers": {"kind": "angle gathers"},
     }
     return replace(state, **changes.get(step.name, {}))  # type: ignore[arg-type]

@@ -15,7 +15,7 @@ from dmoflow.pipeline.order import State, check_order, order_fits, state_of
 from dmoflow.pipeline.products import exists
 from dmoflow.steps.registry import get_step
 from dmoflow.steps.save import as_saved
-from dmoflow.survey.outputs import check_output
+from dmoflow.survey.outputs import check_output, is_trace_file
 from dmoflow.survey.store import open_survey
 from dmoflow.velocity.model import Velocity
 from dmoflow.velocity.spec import as_velocity
@@ -98,7 +98,7 @@ def _state_of_files(line: Line) -> State:
     """Tell what trace files hold. Read their headers only if the steps expect processed data."""
     kind = "a stack" if line.ingest.get("stacked") else "gathers"
     stated = State(kind, nmo=bool(line.ingest.get("nmo_applied")))
-    others = (State(nmo=True), State("a stack"))
+    others = (State(nmo=True), State("a stack"), State(one_offset=True))
     if order_fits(line.pipeline, stated) or not any(order_fits(line.pipeline, s) for s in others):
         return stated
     with warnings.catch_warnings(action="ignore"):
@@ -130,6 +130,10 @@ def _check_outputs(line: Line) -> None:
     for place, path in written:
         with blaming(line, place):
             check_output(path, line.reads)
+            if is_trace_file(path):
+                from dmoflow.survey.export import check_target
+
+                check_target(path, [])
     if line.report is not None and exists(line.report):
         fs, inner = filesystem(line.report)
         head = fs.cat_file(inner, 0, 200) if fs.isfile(inner) else b"a folder"
