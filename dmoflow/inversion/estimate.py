@@ -9,7 +9,7 @@ import xarray as xr
 from pydantic import Field
 
 from dmoflow._support.errors import InputError, suggest, warn
-from dmoflow.inversion.events import Findings, as_table, measure_tile
+from dmoflow.inversion.events import FEWEST_OFFSETS, Findings, as_table, measure_tile
 from dmoflow.inversion.picking import first_model, zero_dip_velocity
 from dmoflow.inversion.smoothing import Prior
 from dmoflow.inversion.supergather import APERTURE, checked_gathers, midpoints_in, regions_along
@@ -22,6 +22,7 @@ from dmoflow.velocity.model import Velocity
 _KNOTS = 28
 _TRIAL_ETAS = (0.0, -0.08, 0.1, 0.2, 0.32)
 _CLEAR = (15.0, 80.0)  # significances that white noise, and any noise, does not reach
+_COVERAGE = 0.2  # of a well-covered location's: below this, a location is left out
 _EXPLAINED = 0.2  # the least weight of a reflection that the model is said to explain
 _RESOLVED = 0.04  # the largest standard deviation at which eta counts as measured
 
@@ -141,18 +142,22 @@ def _reflections(findings: tuple[Findings, ...], settings: EstimateOptions) -> A
             "estimate_velocity: every trace is dead, so there is no moveout to measure. "
             "Check the input, and any mute before this."
         )
-    if offsets < 4:
+    if offsets < FEWEST_OFFSETS:
         count = "a single offset" if offsets == 1 else f"only {offsets} offsets"
         raise InputError(
-            f"estimate_velocity: the live traces have {count}, and moveout needs at least four. "
-            "Use the whole prestack line, or give the velocity."
+            f"estimate_velocity: the live traces have {count}, and moveout needs "
+            f"{FEWEST_OFFSETS}. Use the whole prestack line, or give the velocity."
         )
-    events = [event for found in findings for event in found.events]
+    # Where the fold tapers off, the neighbours know better.
+    least = _COVERAGE * np.percentile([found.coverage for found in findings], 75)
+    events = [event for found in findings if found.coverage >= least for event in found.events]
     if events:
         # A dipping reflection's own bounds are wider, as its velocity depends on eta.
         table = as_table(events)
         fast, slow = (zero_dip_velocity(table, eta)[0] for eta in (-0.1, 0.4))
         inside = (fast > 0.95 * settings.min_velocity) & (slow < 1.1 * settings.max_velocity)
+        # Noise has many more chances to line up along some dip than along none.
+        inside &= table.significance > 8 + 40 * np.minimum((table.slope / 2 * fast) ** 2, 0.2)
         events = [event for event, keep in zip(events, inside, strict=True) if keep]
     significance = np.array([event.significance for event in events])
     _require_reflections(significance, significance > 0, settings)

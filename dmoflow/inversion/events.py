@@ -10,11 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmoflow.inversion.detection import Candidate, find_candidates, remaining_power
-from dmoflow.inversion.supergather import SAMPLES_PER_PERIOD, Supergather, conditioned, supergather
+from dmoflow.inversion.supergather import (
+    SAMPLES_PER_PERIOD,
+    Supergather,
+    conditioned,
+    coverage,
+    supergather,
+)
 from dmoflow.kernels.beams import BLOCK, add_wavelet, cut_windows
 from dmoflow.steps.tiles import Tile
 from dmoflow.survey.model import Axis
 
+FEWEST_OFFSETS = 4
 PICKS = 12  # of each reflection, along offset
 
 _HALF = BLOCK // 2
@@ -40,6 +47,8 @@ class Event(NamedTuple):
     curvature: float  # d2t0/dy2
     slowness: float  # 1/Vnmo^2 of the best hyperbola at short offsets
     slowness_error: float
+    vnmo: float  # at zero spread, from the surface's own curvature
+    vnmo_error: float
     semblance: float
     significance: float
     period: float
@@ -58,6 +67,7 @@ class Findings(NamedTuple):
 
     midpoint: float
     offsets: int  # how many different live offsets it has
+    coverage: float  # see `supergather.coverage`
     events: list[Event]
 
 
@@ -67,8 +77,10 @@ def measure_tile(
     """Return the reflections of a tile, down to a velocity of `slowest` m/s."""
     gather = supergather(tile, line, time)
     offsets = np.unique(gather.offset.round(2)).size
-    events = measure_events(conditioned(gather, frequency), slowest) if offsets > 2 else []
-    return Findings(gather.midpoint, offsets, events)
+    if offsets < FEWEST_OFFSETS:
+        return Findings(gather.midpoint, offsets, 0.0, [])
+    events = measure_events(conditioned(gather, frequency), slowest)
+    return Findings(gather.midpoint, offsets, coverage(gather), events)
 
 
 def measure_events(gather: Supergather, slowest: float) -> list[Event]:
@@ -130,7 +142,8 @@ class _Reflection:
             self.count = max(self._within(reach * 1.001), self.count)
             if not self.fit():
                 return False
-        return self.fit()
+        # Far offsets alone cannot tell the zero-offset time from the velocity.
+        return self.fit() and offset[0] < 0.7 * offset[self.count - 1]
 
     def fit(self) -> bool:
         """Move the surface towards the traces' own times, by one step of Gauss and Newton."""
@@ -214,6 +227,8 @@ class _Reflection:
         near = weight * np.exp(-4 * (offset / max(self.path, offset[2 % offset.size])) ** 2) + 1e-30
         square = offset**2 - np.average(offset**2, weights=near)
         leverage = (near * square) @ square + 1e-30
+        bend = max(self.coefficients[3], 1e-6)
+        vnmo = self.path / np.sqrt(bend * t0 / surface) / step
         picks = [offset, arrival * step, error * step]
         return Event(
             self.gather.midpoint,
@@ -226,6 +241,8 @@ class _Reflection:
             / self.edge,
             (near * square) @ arrival**2 / leverage * step**2,
             2 * t0 / np.sqrt(leverage) * step**2,
+            vnmo,
+            vnmo * np.sqrt(self.covariance[3, 3]) / (2 * bend),
             self.semblance,
             self.significance,
             SAMPLES_PER_PERIOD * step,

@@ -17,6 +17,7 @@ _VELOCITY_STEP = 0.01  # between its columns, in ln Vnmo
 _JUMPS = np.arange(-2, 18)  # columns from one row to the next: interval over RMS is 0.7 to 2.5
 _STIFFNESS = 0.6  # the cost of a jump, against a vote of about 3 from a clear reflection
 _SLOWING = 5.0  # how much more it costs when the interval velocity is below the RMS
+_MULTIPLE = 0.2  # of a vote, for what may be a multiple: it wins only if it has no rival
 _NEIGHBOURS = 1.2  # locations over which votes are shared
 
 
@@ -83,7 +84,7 @@ def _votes(
     weight = np.log(events.significance / 8) * (1 - 0.5 * np.minimum(dip, 1))
     clearest = ndimage.maximum(events.semblance, location, location)
     weight *= np.sqrt(events.semblance / clearest)
-    weight *= np.minimum(0.06 / width, 1) * np.where(_repeats(events, location), 0.3, 1)
+    weight *= np.minimum(0.06 / width, 1) * np.where(_repeats(events, location), _MULTIPLE, 1)
     bells = weight[:, None] * np.exp(
         -0.5 * ((columns - np.log(vnmo)[:, None]) / width[:, None]) ** 2
     )
@@ -94,13 +95,18 @@ def _votes(
 
 
 def _repeats(events: Any, location: np.ndarray) -> np.ndarray:
-    """Mark likely multiples: an earlier reflection's velocity, at a multiple of its time."""
+    """Mark likely multiples: no faster than a reflection that is one bounce earlier.
+
+    The bounce is that earlier reflection's own time, or that of the first clear one (the sea bed).
+    """
     repeats = np.zeros(location.size, bool)
     for place in np.unique(location):
         here = location == place
         time, slowness = events.time[here], events.slowness[here]
-        order = np.round(time[:, None] / time)
-        on_time = np.abs(time[:, None] - order * time) < 0.4 * order * events.period[here]
-        alike = np.abs(slowness[:, None] - slowness) < 0.06 * slowness
-        repeats[here] = ((order > 1) & on_time & alike).any(axis=1)
+        clear = events.semblance[here] > 0.5 * events.semblance[here].max()
+        lag = time[:, None] - time
+        miss = np.minimum(np.abs(lag - time), np.abs(lag - time[clear].min()))
+        repeats[here] = ((miss < events.period[here]) & (slowness[:, None] > 0.94 * slowness)).any(
+            1
+        )
     return repeats

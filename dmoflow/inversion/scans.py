@@ -39,37 +39,42 @@ class _Scan(NamedTuple):
     stretch_mute: float
     slope: float
 
-    def semblance(self, vnmo: list, shapes: list) -> np.ndarray:
-        """Return the semblance (trial, time) for each velocity, with its curve's shape."""
+    def semblance(self, vnmo: list, shapes: list, weighted: bool = False) -> np.ndarray:
+        """Return the semblance (trial, time) for each velocity, with its curve's shape.
+
+        If `weighted`, it is multiplied by the number of live traces, so that noise gives about 1.
+        """
         traces, offset, distance, _, time = self.gather
         recorded = traces != 0
         last = time.size - 1 - recorded[:, ::-1].argmax(axis=1)
         live = np.stack([recorded.argmax(axis=1), np.minimum(last, time.size - 1.01)], axis=1)
         live = live.astype(np.float32)
         traces = traces / np.abs(traces).max()
-        offset, delay = (np.float32(a) for a in (offset, self.slope * distance / time.step))
+        offset, delay = (a.astype(np.float32) for a in (offset, self.slope * distance / time.step))
         start, slowness = time.start / time.step, np.empty(time.size, np.float32)
         sums = np.zeros((len(shapes), 3, time.size), np.float32)
-        for velocity, shape, out in zip(vnmo, np.float32(shapes), sums, strict=True):
+        for velocity, shape, out in zip(vnmo, np.array(shapes, np.float32), sums, strict=True):
             slowness[:] = (velocity * time.step) ** -2.0
             moveout_sums(
                 traces, offset, delay, live, start, slowness, shape, self.stretch_mute, out
             )
-        count = np.maximum(sums[:, 2], max(_FEWEST_TRACES * offset.size, 2))
+        count = np.maximum(sums[:, 2], max(_FEWEST_TRACES * offset.size, min(offset.size, 6)))
         box = np.ones(2 * round(self.window / time.step / 2) + 1)
         power, energy = (ndimage.convolve1d(a, box) for a in (sums[:, 0] ** 2, count * sums[:, 1]))
         # Without a floor, the faint tails of noise-free wavelets would be perfectly coherent.
-        return power / (energy + 1e-4 * energy.mean() + 1e-30)
+        level = ndimage.maximum_filter1d(energy.mean(axis=0), 16 * box.size)
+        return power / (energy + 2e-3 * level + 1e-30) * (count if weighted else 1)
 
     def velocities(self, vnmo: ArrayLike | None, count: int) -> np.ndarray:
         """Return the trial velocities: those given, or a range round what a coarse scan finds."""
         if vnmo is not None:
             return _trials("vnmo", vnmo, 10, "in m/s")
         every = max(self.gather.offset.size // 100, 1) | 1
-        few = Supergather(*(a[::every] for a in self.gather[:3]), *self.gather[3:])
+        traces, offset, distance, midpoint, time = self.gather
+        few = Supergather(traces[::every], offset[::every], distance[::every], midpoint, time)
         coarse = _COARSE_VELOCITIES
-        semblance = self._replace(gather=few).semblance(list(coarse), [(0, 0, 0)] * coarse.size)
-        weight = np.bincount(semblance.argmax(axis=0), semblance.max(axis=0) ** 4, coarse.size)
+        power = self._replace(gather=few).semblance(list(coarse), [(0, 0, 0)] * coarse.size, True)
+        weight = np.bincount(power.argmax(axis=0), power.max(axis=0) ** 4, coarse.size)
         share = np.cumsum(weight + 1e-30) / np.sum(weight + 1e-30)
         low, middle, high = np.interp([0.05, 0.5, 0.9], share, coarse)
         return np.linspace(0.7 * max(low, middle / 3), 1.3 * min(high, 2 * middle), count)
@@ -154,7 +159,8 @@ def scan_velocity_eta(
 ) -> xr.DataArray:
     """Return semblance(time, vnmo, eta), or (time, vnmo, qw), with the best pair at each time.
 
-    The coordinates `best_vnmo` and `best_eta` (or `best_qw`) locate each time's maximum.
+    The coordinates `best_vnmo` and `best_eta` (or `best_qw`) locate each time's maximum, between
+    the trial values.
     The options are those of `scan_velocity` and `scan_eta`.
     """
     scan = _prepare("scan_velocity_eta", survey, midpoint, aperture, window, stretch_mute, slope)
@@ -162,10 +168,24 @@ def scan_velocity_eta(
     velocities = scan.velocities(vnmo, 121)
     semblance = scan.semblance(list(velocities.repeat(len(shapes))), shapes * velocities.size)
     panel = scan.panel(semblance, vnmo=velocities, **trials)
-    best = np.unravel_index(semblance.argmax(axis=0), panel.shape[1:])
-    for name, index in zip(panel.dims[1:], best, strict=True):
-        panel.coords[f"best_{name}"] = ("time", panel[name].values[index], panel[name].attrs)
+    # The maximum lies on a narrow ridge: find its crest for each eta, then the crest's top.
+    crest, height = _peak(panel.values.transpose(0, 2, 1))
+    top, _ = _peak(height)
+    across = [np.interp(at, np.arange(row.size), row) for at, row in zip(top, crest, strict=True)]
+    for name, index in zip(panel.dims[1:], (np.array(across), top), strict=True):
+        best = np.interp(index, np.arange(panel[name].size), panel[name].values)
+        panel.coords[f"best_{name}"] = ("time", best, panel[name].attrs)
     return panel
+
+
+def _peak(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the fractional index and the height of the maximum along the last axis."""
+    index, last = values.argmax(axis=-1), values.shape[-1] - 1
+    near = (index[..., None] + np.arange(-1, 2)).clip(0, last)
+    before, at, after = np.moveaxis(np.take_along_axis(values, near, -1), -1, 0)
+    inner = (index > 0) & (index < last)
+    shift = inner * (after - before) / (2 * (2 * at - before - after) + 1e-12)
+    return index + shift, at + shift * (after - before) / 4
 
 
 def _prepare(

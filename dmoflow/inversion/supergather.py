@@ -114,6 +114,18 @@ def supergather(tile: Tile, line: Axis, time: Axis) -> Supergather:
     return Supergather(traces, offset[rows, columns], places - centre, centre, time)
 
 
+def coverage(gather: Supergather) -> float:
+    """Return how well the geometry measures moveout, on a scale of its own.
+
+    It is small for few traces, for short or only long offsets, and where offset and midpoint go
+    together, as in a single shot, so that moveout cannot be told from dip.
+    """
+    trend = np.column_stack([np.ones_like(gather.distance), gather.distance])
+    square = gather.offset**2
+    left = square - trend @ np.linalg.lstsq(trend, square)[0]
+    return float(np.linalg.norm(left) * (1 - gather.offset[0] / gather.offset[-1]) ** 2)
+
+
 def dominant_frequency(gather: Supergather) -> float:
     """Return the centre of the band that stands above the white noise, in Hz."""
     some = gather.traces[:: max(gather.offset.size // 61, 1)].astype(float)

@@ -15,9 +15,11 @@ from dmoflow.physics.layers import interval_to_effective
 
 # The misfit of 1/Vnmo^2 that is tolerated, as a fraction, at each step of Gauss and Newton.
 SCHEDULE = (0.12, 0.09, 0.06, 0.04, 0.025, 0.015, 0.01, 0.006, 0.004, 0.004, 0.004)
+_MOST_SCATTER = 0.03  # the most that is tolerated in the end, however the reflections disagree
 _PICK_FLOOR = 0.01  # periods: no time is trusted beyond this
 _DIP_DOUBT = 0.015  # of the dip's share in 1/Vnmo^2, as the medium is not quite layered
 _CURVED = 0.05  # of a point diffractor's curvature: what a reflector may have unnoticed
+_DOUBTFUL = 10.0  # the significance at which a reflection is as likely to be noise
 _LARGEST_STEP = 0.15  # in ln Vnmo or eta
 _INTERVAL_ETA = (-0.2, 0.8)
 _SUBLAYERS = 6
@@ -113,7 +115,8 @@ def _linearised(
     trace_events(knots, models, location, anchor, offset, times, jacobian, vertical, dispersal)
     slowness = np.maximum(events.slowness[:, None], 0) + p**2
     lever = offset**2 / (2 * arrival)
-    dip = [_DIP_DOUBT * p**2, 1.3 * p * events.slope_error[:, None], (p - tilt) * tilt]
+    slope_error = events.slope_error[:, None]
+    dip = [_DIP_DOUBT * p**2, 1.3 * (p + slope_error / 4) * slope_error, (p - tilt) * tilt]
     # This is 0 for a plane and 1 for a point.
     curved = np.abs(t0 * events.curvature[:, None]) / (4 * (slowness - 0.9 * p**2) + 1e-30)
     doubts = _Doubts(
@@ -168,7 +171,7 @@ def _weigh(
     amounts, covariance = _explained(pair, trust, residual)
     misfit, noise = amounts[enough, 2] ** 2, covariance[enough, 2, 2]
     scatter = np.sqrt(max(_median(misfit / 0.45 - noise, events.significance[enough]), 0))
-    tolerance = float(np.clip(scatter, tolerance, SCHEDULE[0]))
+    tolerance = float(np.clip(scatter, tolerance, max(tolerance, _MOST_SCATTER)))
 
     shared = np.stack(
         [*doubts[:3], tolerance * doubts.velocity, tolerance * doubts.quartic], axis=2
@@ -179,7 +182,10 @@ def _weigh(
     surprise = np.einsum("ej,ejk,ek->e", residual, precision, residual) - (trust * left**2).sum(
         axis=1
     )
-    return precision, enough / (1 + np.maximum(surprise, 0) / 16) ** 2
+    # What is too slow may be a multiple, so it is given up sooner than what is too fast.
+    patience = np.where(amounts[:, 2] > 0, 8, 20)
+    belief = 1 / (1 + (_DOUBTFUL / events.significance) ** 4)
+    return precision, enough * belief / (1 + np.maximum(surprise, 0) / patience) ** 2
 
 
 def _explained(

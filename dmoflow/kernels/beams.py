@@ -12,8 +12,7 @@ from dmoflow.kernels.compile import kernel
 BLOCK = 32  # samples that share one moveout curve, and in the window round a reflection
 
 
-@intrinsic
-def _add_block(typing: Any, target: Any, to: Any, source: Any, at: Any, weight: Any) -> Any:
+def _vector_add(typing: Any, target: Any, to: Any, source: Any, at: Any, weight: Any) -> Any:
     """Do `target.flat[to:][:BLOCK] += weight * source.flat[at:][:BLOCK]`, as one vector.
 
     LLVM does not vectorise so short a loop by itself, which is then several times slower.
@@ -33,6 +32,9 @@ def _add_block(typing: Any, target: Any, to: Any, source: Any, at: Any, weight: 
         builder.store(builder.fadd(before, builder.fmul(added, scale)), pointers[0], align=4)
 
     return types.void(target, types.intp, source, types.intp, types.float32), generate
+
+
+_add_block: Any = intrinsic(_vector_add)
 
 
 @kernel
@@ -112,7 +114,7 @@ def peak_power(
 
 @kernel
 def cut_windows(traces: np.ndarray, start: np.ndarray, windows: np.ndarray) -> None:
-    """Add to each window BLOCK samples of its trace, from a fractional sample on, if it has them."""
+    """Add BLOCK samples of each trace, from a fractional sample on, to its window, if they fit."""
     size = traces.shape[1]
     for j in range(start.size):
         if 1 <= start[j] < size - BLOCK - 2:

@@ -1,0 +1,119 @@
+"""dmoflow velocity"""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from dmoflow.cli.options import Scheduler, Workers, computing
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+    from dmoflow.velocity.model import Velocity
+
+_PANELS = 3  # locations that are drawn
+_ROWS = 12  # times that are printed
+
+
+def _number(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text)
+
+
+def command(
+    store: Annotated[str, typer.Argument(metavar="PATH", help="Gathers: a store or SEG-Y.")],
+    table: Annotated[
+        str | None, typer.Argument(metavar="[CSV]", help="Save the model here; or as .par.")
+    ] = None,
+    plot: Annotated[
+        str | None, typer.Option(metavar="PNG", help="Draw semblance panels with the picks.")
+    ] = None,
+    bandpass: Annotated[
+        tuple[float, float] | None, _number("LOW HIGH", "Keep this band first, in Hz.")
+    ] = None,
+    agc: Annotated[float | None, _number("S", "Then apply AGC with this window.")] = None,
+    min_velocity: Annotated[float | None, _number("M/S", "The lowest Vnmo to accept.")] = None,
+    max_velocity: Annotated[float | None, _number("M/S", "The highest Vnmo to accept.")] = None,
+    min_eta: Annotated[float | None, _number("ETA", "The lowest eta to accept.")] = None,
+    max_eta: Annotated[float | None, _number("ETA", "The highest eta to accept.")] = None,
+    eta: Annotated[float | None, _number("ETA", "Hold eta at this value.")] = None,
+    spacing: Annotated[float | None, _number("M", "The distance between analyses.")] = None,
+    aperture: Annotated[float | None, _number("M", "The length of each supergather.")] = None,
+    frequency: Annotated[float | None, _number("HZ", "The dominant frequency.")] = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Estimate Vnmo and eta from the data; print, save and draw the model."""
+    given = locals()
+    import dmoflow
+    from dmoflow._support.paths import shown
+    from dmoflow.inversion.estimate import EstimateOptions
+    from dmoflow.pipeline.messages import printable
+    from dmoflow.pipeline.products import write_file
+    from dmoflow.survey.ingest import read_survey
+    from dmoflow.survey.outputs import is_trace_file
+    from dmoflow.viz import drawing, saving
+
+    options = {key: given[key] for key in EstimateOptions.model_fields if given[key] is not None}
+    kind = saving.picture_kind(plot) if plot is not None else "png"
+    survey = read_survey(store) if is_trace_file(store) else dmoflow.open_survey(store)
+    if bandpass is not None:
+        survey = dmoflow.bandpass(survey, low=bandpass[0], high=bandpass[1])
+    if agc is not None:
+        survey = dmoflow.agc(survey, window=agc)
+    with computing(scheduler, workers):
+        model = dmoflow.estimate_velocity(survey, **options)
+        figure = _draw(survey, model, aperture) if plot is not None else None
+    print(_summary(model))
+    if table is not None:
+        dmoflow.write_velocity(model, table, survey)
+        print(printable(shown(table)))
+    if plot is not None and figure is not None:
+        figure.suptitle(printable(shown(store)), parse_math=False)
+        write_file(plot, drawing.encoded(figure, kind))
+        print(printable(shown(plot)))
+
+
+def _summary(model: "Velocity") -> str:
+    """Return the profile in the middle of the line, as a table."""
+    middle = model.midpoint.size // 2
+    every = max(model.time.size // _ROWS, 1)
+    profile = model.to_dataset().isel(midpoint=middle, time=slice(every - 1, None, every))
+    columns = (profile[key].values for key in ("time", "vnmo", "vnmo_error", "eta", "eta_error"))
+    return "\n".join(
+        [
+            f"Locations: {model.midpoint.size}. At midpoint {model.midpoint[middle]:.0f} m:",
+            "time (s)      Vnmo (m/s)               eta",
+            *map("{:8.3f} {:7.0f} +- {:4.0f} {:8.3f} +- {:5.3f}".format, *columns),
+        ]
+    )
+
+
+def _draw(survey: "xr.Dataset", model: "Velocity", aperture: float | None) -> "Figure":
+    """Draw semblance against Vnmo and against eta at a few locations, and the whole model."""
+    import numpy as np
+
+    import dmoflow
+    from dmoflow.inversion.supergather import APERTURE
+    from dmoflow.survey.model import axis
+    from dmoflow.viz import drawing
+
+    runs = np.array_split(model.midpoint, min(_PANELS, model.midpoint.size))
+    places = [float(run[run.size // 2]) for run in runs]
+    section = model.midpoint.size > 1
+    figure = drawing.offscreen_figure((4.2 * (len(places) + section) + 0.6, 10))
+    axes = figure.subplots(2, len(places) + section, squeeze=False)
+    trials = np.linspace(0.7 * model.vnmo.min(), 1.4 * model.vnmo.max(), 121)
+    aperture = aperture or APERTURE * axis(survey, "midpoint").step
+    for place, (top, bottom) in zip(places, axes.T, strict=False):
+        # A scan takes one eta: that of the long offsets, where it matters.
+        eta = float(np.median(model.effective(place, model.time)[1][0, : model.time.size // 2]))
+        panel = dmoflow.scan_velocity(survey, place, vnmo=trials, eta=eta, aperture=aperture)
+        title = f"Midpoint {place:.0f} m, scanned at eta {eta:.2f}"
+        dmoflow.plot_semblance(panel, model, top, title=title)
+        panel = dmoflow.scan_eta(survey, place, model, aperture=aperture)
+        dmoflow.plot_semblance(panel, model, bottom, title="At the picked Vnmo")
+    if section:
+        dmoflow.plot_velocity(model, "vnmo", ax=axes[0, -1])
+        dmoflow.plot_velocity(model, "eta", ax=axes[1, -1])
+    return figure
