@@ -77,6 +77,14 @@ def test_picks_are_added_replaced_and_removed(store):
     np.testing.assert_allclose(session.picks.at(1000), [[0.52, 3100, 0]])
 
 
+def test_a_dense_model_is_thinned_for_editing_without_changing_it(store):
+    time = np.linspace(0, 1.5, 80)
+    vnmo = 2000 + 500 * time**2
+    rows = Session(store, dmoflow.Velocity(vnmo, time=time)).picks.at(1500)
+    assert len(rows) < 20
+    np.testing.assert_allclose(np.interp(time, rows[:, 0], rows[:, 1]), vnmo, rtol=0.002)
+
+
 def test_saving_replaces_only_the_table_that_was_loaded(store, tmp_path):
     assert Session(store, 2500).save() == "picks.csv"
     other = Session(store, 2800)
@@ -89,10 +97,11 @@ def test_saving_replaces_only_the_table_that_was_loaded(store, tmp_path):
 
 
 def test_the_stack_of_a_run_leads_to_its_gathers_and_velocity(store):
-    pipeline = {"input": str(store), "velocity": {"vnmo": 3100}, "steps": ["nmo", "stack"]}
+    pipeline = {"input": str(store), "velocity": {"vnmo": 3100}, "steps": ["gain", "nmo", "stack"]}
     dmoflow.run({**pipeline, "output": "stack.zarr"}, progress=False)
     session = Session("stack.zarr")
-    assert session.gather().sizes["offset"] == 16
+    gained = dmoflow.gain(dmoflow.open_survey(store)).amplitude.sel(midpoint=session.midpoint)
+    np.testing.assert_array_equal(session.gather(), gained)
     assert "offset" not in session.section().coords
     assert session.at_cursor() == (3100, 0)
 

@@ -104,6 +104,15 @@ def test_a_long_line_is_thinned():
     assert shown(dmoflow.plot_section(survey)).sizes["x"] == panels.MAX_TRACES
 
 
+def test_thinning_keeps_recorded_traces_even_silent_ones():
+    count = 4 * panels.MAX_TRACES
+    fold = (np.arange(count) % 4 == 1)[None]
+    amplitude = np.ones((1, count, 8)) * (fold & (np.arange(count) < count / 2))[..., None]
+    survey = dmoflow.make_survey(amplitude, [0], np.arange(count), np.arange(8), fold=fold)
+    section = shown(dmoflow.plot_section(survey))
+    assert float(section.mean(skipna=False)) == 0.5
+
+
 def test_a_dipping_event_lies_along_k_equals_f_times_its_slope(survey):
     spectrum = shown(dmoflow.plot_fk(survey, offset=150))
     for frequency in (15, 40):

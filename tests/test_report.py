@@ -12,8 +12,8 @@ from viewing_helpers import ETA, SMALL_FAN, VNMO, browser_page, command
 
 import dmoflow
 from dmoflow.survey.model import with_step
+from dmoflow.viz import replay
 from dmoflow.viz.flatness import flatness
-from dmoflow.viz.replay import replay
 
 MARKUP = "<img src=x onerror=alert(1)> & $x_$"
 
@@ -88,9 +88,11 @@ def test_replay_gives_the_gathers_that_were_stacked(survey):
     velocity = dmoflow.Velocity(VNMO, ETA)
     gained = dmoflow.gain(survey, power=1)
     gathers = dmoflow.dmo(dmoflow.nmo(gained, velocity), velocity, max_dip=70)
-    again = replay(survey, dmoflow.stack(gathers), velocity)
-    np.testing.assert_array_equal(again.conditioned.amplitude, gained.amplitude)
-    np.testing.assert_array_equal(again.corrected.amplitude, gathers.amplitude)
+    stack = dmoflow.stack(gathers)
+    np.testing.assert_array_equal(replay.conditioned(survey, stack).amplitude, gained.amplitude)
+    np.testing.assert_array_equal(
+        replay.corrected(survey, stack, velocity).amplitude, gathers.amplitude
+    )
 
 
 def test_a_run_and_the_command_report_everything_even_after_a_move(folder, tmp_path):

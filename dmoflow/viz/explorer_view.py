@@ -6,12 +6,13 @@ from functools import partial
 from typing import Any
 
 import holoviews as hv
-import hvplot.xarray  # noqa: F401  (adds DataArray.hvplot)
+import holoviews.plotting.bokeh
 import numpy as np
 import pandas as pd
 import panel as pn
 import xarray as xr
-from bokeh.models import NumberFormatter
+from bokeh.models.widgets.tables import NumberFormatter
+from hvplot import hvPlot
 
 from dmoflow._support.errors import DmoflowError, DmoflowWarning
 from dmoflow._support.paths import shown
@@ -101,7 +102,7 @@ class View:
         }
         buttons = [pn.widgets.Button(label=name, width=160) for name in actions]
         for button, action in zip(buttons, actions.values(), strict=True):
-            button.on_click(lambda _, action=action: self._act(action, "preview"))
+            button.on_click(partial(self._pressed, action))
         save = pn.widgets.Button(label="Save picks", color="primary", width=160)
         save.on_click(lambda _: self._act(lambda: f"Saved the picks to {shown(session.save())}"))
         return pn.FlexBox(
@@ -148,13 +149,14 @@ class View:
             title, look = "Semblance", {"cmap": "turbo", "clim": (0, float(data.max()) or 1.0)}
         else:
             level = panels.clip_level(data.values[:, ::3], 99)
-            title = self.operator.value if name == "preview" else panels.describe(data) or "Stack"
+            place = panels.describe(data.drop_vars("cdp", errors="ignore")) or "Stack"
+            title = self.operator.value if name == "preview" else place
             look = {"cmap": "gray_r", "clim": (-level, level)}
         # Plots link the axes whose dimensions have the same name: here, time alone.
         plain = xr.DataArray(data.values, {name: across.values, "time": data["time"].values})
         return (
-            plain.rename("value")
-            .hvplot.image(x=name, y="time", colorbar=False, hover=False, responsive=True, **look)
+            hvPlot(plain.rename("value"))
+            .image(x=name, y="time", colorbar=False, hover=False, responsive=True, **look)
             .opts(
                 title=title,
                 xlabel=label(across),
@@ -188,7 +190,7 @@ class View:
             hv.VLine(session.midpoint).opts(visible=name == "section", **line),
         ]
         if name == "semblance":
-            times = np.linspace(*session.survey["time"].values[[0, -1]].clip(0), 200)
+            times = np.linspace(0, float(session.survey["time"][-1]), 200)
             trial = session.trial().effective(session.midpoint, times)[0][0]
             picks = session.picks.at(session.midpoint)[:, [1, 0]]
             dims, fixed = [name, "time"], {"apply_ranges": False}
@@ -208,6 +210,9 @@ class View:
     def _on_click(self, plot: Any, action: Callable[[float, float], Any], *stale: str) -> None:
         tap = hv.streams.Tap(source=plot)
         tap.add_subscriber(lambda x, y: self._act(partial(action, x, y), *stale))
+
+    def _pressed(self, action: Callable[[], Any], _: Any) -> None:
+        self._act(action, "preview")
 
     def _edit(self, table: pd.DataFrame) -> None:
         rows = table.apply(pd.to_numeric, errors="coerce")

@@ -71,8 +71,8 @@ def _draw_chart(ax: Axes, survey: xr.Dataset) -> None:
     size = float(np.clip(12_000 / max(rows.size, 1), 0.3, 14))
     shared = fold[rows, columns] > 1
     for chosen, colour, name in ((~shared, "C0", "One trace"), (shared, "C3", "Several traces")):
-        dots = {"s": size, "c": colour, "label": name, "linewidths": 0, "rasterized": True}
-        ax.scatter(places[chosen], offsets[rows, columns][chosen], **dots)
+        x, y = places[chosen], offsets[rows, columns][chosen]
+        ax.scatter(x, y, size, colour, label=name, linewidths=0, rasterized=True)
     if shared.any():
         ax.legend(markerscale=np.sqrt(20 / size), loc="upper right", fontsize="small")
     ax.set(xlabel=label(survey["midpoint"]), ylabel=label(survey["offset"]))

@@ -42,8 +42,8 @@ def find_velocity(output: xr.Dataset) -> Velocity | None:
         applied = as_velocity(output)
         table = dmoflow.read_velocity(f"{output.encoding.get('source')}.velocity.csv")
         # The table is the user's to edit, so it counts only while it says the same.
-        pairs = (model.effective(table.midpoint, table.time) for model in (table, applied))
-        if np.allclose(*pairs, rtol=2e-3, atol=2e-3):
+        ours, theirs = (model.effective(table.midpoint, table.time) for model in (table, applied))
+        if np.allclose(ours, theirs, rtol=2e-3, atol=2e-3):
             return table
     return applied
 

@@ -126,7 +126,7 @@ def _slice(survey: xr.Dataset, choices: Choices) -> Figure:
 
 def _fk(survey: xr.Dataset, choices: Choices) -> Figure:
     figure = offscreen_figure((8, 6.5))
-    place = {"midpoint": choices.midpoint, "offset": choices.offset}
+    place: dict[str, Any] = {"midpoint": choices.midpoint, "offset": choices.offset}
     plot_fk(survey, ax=figure.add_subplot(), **place, **choices.only("cmap"))
     return figure
 

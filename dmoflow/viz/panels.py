@@ -1,6 +1,7 @@
 """Cut a two-dimensional panel out of a survey, reading only the chunks that it shows."""
 
 import math
+from typing import TypeVar
 
 import dask
 import numpy as np
@@ -14,6 +15,7 @@ from dmoflow.survey.model import GATHER_DIMS, labelled
 from dmoflow.survey.store import open_survey
 
 SurveyLike = xr.Dataset | xr.DataArray | PathLike
+Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
 # No screen shows more traces than this, so a longer line is thinned as it is read.
 MAX_TRACES = 3000
@@ -55,7 +57,7 @@ def nearest(survey: xr.Dataset, name: str, value: float) -> int:
     return int(np.abs(values - value).argmin())
 
 
-def thinned(survey: xr.Dataset, limit: int = MAX_TRACES) -> xr.Dataset:
+def thinned(survey: Data, limit: int = MAX_TRACES) -> Data:
     """Return at most `limit` evenly spaced midpoints."""
     step = math.ceil(survey.sizes["midpoint"] / limit)
     return survey if step == 1 else survey.isel(midpoint=slice(None, None, step))
@@ -97,6 +99,7 @@ def gather(survey: xr.Dataset, midpoint: float | None = None) -> xr.DataArray:
         coords={
             **survey["midpoint"].isel(midpoint=index).coords,
             "offset": ("offset", offsets, survey["offset"].attrs),
+            "recorded": ("offset", fold > 0),
             "time": survey["time"].variable,
         },
     ).sortby("offset")
@@ -106,18 +109,25 @@ def _gather_column(tile: Tile) -> tuple[np.ndarray, ...]:
     return tile.amplitude[:, 0].copy(), tile.fold[:, 0], tile.trace_offset[:, 0]
 
 
-def section(survey: xr.Dataset, offset: float | None = None) -> xr.DataArray:
+def section(
+    survey: xr.Dataset, offset: float | None = None, limit: int = MAX_TRACES
+) -> xr.DataArray:
     """Return a stack, or one offset's section; by default the nearest offset that is well filled.
 
-    Angle gathers give their sum over angle.
+    Angle gathers give their mean over angle. At most `limit` traces are read.
     """
-    amplitude = thinned(survey)["amplitude"]
-    if "offset" in amplitude.dims:
+    if "offset" in survey["amplitude"].dims:
         index = near_offset(survey) if offset is None else nearest(survey, "offset", offset)
-        return amplitude.isel(offset=index).compute()
-    if offset is not None:
+        survey = survey.isel(offset=index)
+    elif offset is not None:
         raise InputError("These data have no offsets to choose from. Leave the offset out.")
-    return (amplitude.mean("angle") if "angle" in amplitude.dims else amplitude).compute()
+    panel = survey["amplitude"].assign_coords(recorded=("midpoint", midpoint_fold(survey) > 0))
+    recorded = np.flatnonzero(panel["recorded"].values)
+    if panel.sizes["midpoint"] > limit and 0 < recorded.size < 0.9 * panel.sizes["midpoint"]:
+        # An even step could fall on just the cells that the shot spacing leaves empty.
+        panel = panel.isel(midpoint=recorded[:: math.ceil(recorded.size / limit)])
+    panel = thinned(panel, limit)
+    return (panel.mean("angle") if "angle" in panel.dims else panel).compute()
 
 
 def near_offset(survey: xr.Dataset) -> int:
@@ -130,8 +140,8 @@ def near_offset(survey: xr.Dataset) -> int:
 
 
 def live_traces(panel: xr.DataArray) -> xr.DataArray:
-    """Return the traces that hold anything; all of them, if none does."""
-    live = np.nan_to_num(panel.values).any(axis=1)
+    """Return the traces that were recorded, or that DMO has filled; all, if there are none."""
+    live = np.nan_to_num(panel.values).any(axis=1) | np.asarray(panel.coords.get("recorded", True))
     return panel[live] if live.any() else panel
 
 

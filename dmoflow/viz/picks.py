@@ -7,7 +7,9 @@ from dmoflow._support.errors import InputError
 from dmoflow.velocity.model import Velocity
 
 SAME_EVENT = 0.06  # s: a new pick replaces any that is nearer than this
-_INTERVAL_PICKS = 20  # that stand for an interval model once it is edited
+_INTERVAL_PICKS = 40  # that stand for an interval model once it is edited
+_FEW_PICKS = 15  # more than these are thinned, so that moving one makes no spike
+_TOLERANCE = 0.002  # of thinning: in eta, and as a fraction of Vnmo
 
 
 class Picks:
@@ -16,6 +18,7 @@ class Picks:
     def __init__(self, velocity: Velocity | None, centre: float, end_time: float) -> None:
         self.velocity = velocity
         self.rows: dict[float, np.ndarray] = {}  # by midpoint
+        self._edited: set[float] = set()
         if velocity is None:
             return
         times = velocity.time
@@ -32,8 +35,10 @@ class Picks:
             return np.empty((0, 3))
         nearest = min(self.rows, key=lambda place: abs(place - midpoint))
         if nearest == midpoint:
-            return self.rows[midpoint]
-        return _sampled(self.velocity, midpoint, self.rows[nearest][:, 0])
+            return (
+                self.rows[midpoint] if midpoint in self._edited else _thinned(self.rows[midpoint])
+            )
+        return _thinned(_sampled(self.velocity, midpoint, self.rows[nearest][:, 0]))
 
     def replace(self, midpoint: float, rows: ArrayLike) -> None:
         """Make these the picks at a midpoint. With none, it follows its neighbours again."""
@@ -46,6 +51,7 @@ class Picks:
         edited = {place: picks for place, picks in sorted(edited.items()) if picks.size}
         self.velocity = _model(edited) if edited else None
         self.rows = edited
+        self._edited.add(midpoint)
 
     def add(self, midpoint: float, time: float, vnmo: float, eta: float) -> None:
         """Add one pick, in place of any on the same event."""
@@ -63,6 +69,20 @@ class Picks:
 def _sampled(velocity: Velocity, midpoint: float, times: np.ndarray) -> np.ndarray:
     vnmo, eta = velocity.effective(midpoint, times)
     return np.column_stack([times, vnmo[0], eta[0]])
+
+
+def _thinned(rows: np.ndarray) -> np.ndarray:
+    """Keep the picks that a dense, smooth model needs, adding the worst fitted one at a time."""
+    if len(rows) <= _FEW_PICKS:
+        return rows
+    time, kept = rows[:, 0], [0, len(rows) - 1]
+    while True:
+        vnmo, eta = (np.interp(time, time[kept], rows[kept, column]) for column in (1, 2))
+        misfit = np.maximum(np.abs(vnmo / rows[:, 1] - 1), np.abs(eta - rows[:, 2]))
+        misfit[kept] = 0
+        if misfit.max() <= _TOLERANCE:
+            return rows[kept]
+        kept = sorted([*kept, int(misfit.argmax())])
 
 
 def _model(rows: dict[float, np.ndarray]) -> Velocity:

@@ -1,29 +1,32 @@
 """Rebuild the gathers that went into an output, from its input and its history."""
 
-from typing import NamedTuple
+import warnings
 
 import xarray as xr
 
 from dmoflow.steps.registry import STEP_MODULES, get_step
-from dmoflow.survey.model import applied_nmo, history
+from dmoflow.survey.model import history
 from dmoflow.velocity.model import Velocity
 
 _END_OF_GATHERS = ("stack", "angle_gathers")
 
 
-class Gathers(NamedTuple):
-    """Lazy gathers at two stages: ready for NMO, and as they were last before the stack."""
-
-    conditioned: xr.Dataset
-    corrected: xr.Dataset
+def conditioned(before: xr.Dataset, output: xr.Dataset) -> xr.Dataset:
+    """Return the gathers, lazily, as they were when NMO or depth migration took them."""
+    return _replay(before, output, None, ("nmo", "dmo", "migrate", *_END_OF_GATHERS))
 
 
-def replay(before: xr.Dataset, output: xr.Dataset, velocity: Velocity | None) -> Gathers:
-    """Apply to `before` the prestack steps that `output` has had since."""
-    conditioned = survey = before
-    for entry in history(output)[len(history(before)) :]:
+def corrected(before: xr.Dataset, output: xr.Dataset, velocity: Velocity | None) -> xr.Dataset:
+    """Return the gathers, lazily, as they were last before the stack."""
+    return _replay(before, output, velocity, _END_OF_GATHERS)
+
+
+def _replay(
+    survey: xr.Dataset, output: xr.Dataset, velocity: Velocity | None, until: tuple[str, ...]
+) -> xr.Dataset:
+    for entry in history(output)[len(history(survey)) :]:
         name = entry["step"]
-        if name in _END_OF_GATHERS:
+        if name in until:
             break
         if name == "save" or name not in STEP_MODULES:
             continue
@@ -33,7 +36,6 @@ def replay(before: xr.Dataset, output: xr.Dataset, velocity: Velocity | None) ->
         parameters = {key: value for key, value in entry["parameters"].items() if key in known}
         if step.needs_velocity:
             parameters["velocity"] = velocity
-        survey = step.function(survey, **parameters)
-        if applied_nmo(survey) is None:
-            conditioned = survey
-    return Gathers(conditioned, survey)
+        with warnings.catch_warnings(action="ignore"):  # the run has given them already
+            survey = step.function(survey, **parameters)
+    return survey

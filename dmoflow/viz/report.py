@@ -1,9 +1,7 @@
 """The QC report: what the owner of a nightly job opens in the morning."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,13 +15,12 @@ from dmoflow.pipeline.products import write_file
 from dmoflow.survey.model import applied_nmo, axis, history, last_step
 from dmoflow.velocity.model import VelocityLike
 from dmoflow.velocity.spec import as_velocity
-from dmoflow.viz import origins, overview, page, panels
+from dmoflow.viz import origins, overview, page, panels, replay
 from dmoflow.viz.drawing import draw_traces, offscreen_figure, set_title
 from dmoflow.viz.flatness import Flatness, flatness
 from dmoflow.viz.page import Html
 from dmoflow.viz.panels import SurveyLike, as_survey
 from dmoflow.viz.plots import plot_section
-from dmoflow.viz.replay import Gathers, replay
 from dmoflow.viz.saving import require_replaceable
 from dmoflow.viz.velocity_plots import plot_semblance, profile_error
 
@@ -104,15 +101,12 @@ class _Report:
         title = ": ".join(filter(None, ["QC report", os.path.basename(shown(name))]))
         return page.page(printable(title), [page.tiles(self.figures), *notes], sections)
 
-    @cached_property
-    def gathers(self) -> Gathers | None:
-        """The gathers before NMO and before the stack, as far as they can be had."""
-        if self.before is None:
-            return Gathers(self.output, self.output) if panels.is_prestack(self.output) else None
-        # The run has already given these steps' warnings.
-        with warnings.catch_warnings(action="ignore"):
-            found = replay(self.before, self.output, self.velocity)
-        return found._replace(corrected=self.output) if panels.is_prestack(self.output) else found
+    def _uncorrected(self) -> xr.Dataset | None:
+        """Return the gathers before NMO, if they can be had."""
+        if not panels.is_prestack(self.source):
+            return None
+        gathers = replay.conditioned(self.source, self.output)
+        return gathers if applied_nmo(gathers) is None else None
 
     def _result(self) -> list[Html]:
         if "angle" in self.output.dims:
@@ -120,8 +114,8 @@ class _Report:
         else:
             figure = offscreen_figure((12, 6.5))
             ax = plot_section(self.output, ax=figure.add_subplot(), clip=98)
-            ax.plot(self.places, [1] * len(self.places), "v", color="C3", clip_on=False,
-                    transform=ax.get_xaxis_transform())  # fmt: skip
+            top: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+            ax.plot(self.places, np.ones(len(self.places)), "v", color="C3", **top)
         return [page.picture(figure, "The run's result")]
 
     def _geometry(self) -> list[Html]:
@@ -136,11 +130,11 @@ class _Report:
 
     def _velocity(self) -> list[Html]:
         model, parts = self.velocity, []
-        if self.gathers is not None and applied_nmo(self.gathers.conditioned) is None:
+        if (gathers := self._uncorrected()) is not None:
             figure = offscreen_figure((4 * len(self.places), 6))
             try:
                 for i, place in enumerate(self.places):
-                    panel = dmoflow.scan_velocity(self.gathers.conditioned, place)
+                    panel = dmoflow.scan_velocity(gathers, place)
                     plot_semblance(panel, model, figure.add_subplot(1, len(self.places), i + 1))
                 parts.append(page.picture(figure, "Semblance, with the picks"))
             except InputError as error:
@@ -175,16 +169,16 @@ class _Report:
         return rows
 
     def _gathers(self) -> list[Html]:
-        if self.gathers is None:
+        if not panels.is_prestack(self.source):
             return [page.paragraph("The prestack input was not found. Name it with --before.")]
-        conditioned, corrected = self.gathers
+        corrected = self.output
+        if not panels.is_prestack(corrected):
+            corrected = replay.corrected(self.source, self.output, self.velocity)
         stages = {}
-        if applied_nmo(conditioned) is None:
-            stages["Before NMO"] = conditioned
+        if (uncorrected := self._uncorrected()) is not None:
+            stages["Before NMO"] = uncorrected
         if applied_nmo(corrected) is not None:
-            stages["After DMO" if last_step(corrected, "dmo") is not None else "After NMO"] = (
-                corrected
-            )
+            stages[f"After {'NMO' if last_step(corrected, 'dmo') is None else 'DMO'}"] = corrected
         count = len(stages) * len(self.places)
         figure = offscreen_figure((min(4 * count, 12), 6.5))
         axes = iter(figure.subplots(1, count, sharey=True, squeeze=False)[0])

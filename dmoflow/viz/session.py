@@ -14,6 +14,7 @@ from dmoflow.velocity.model import Velocity, VelocityLike
 from dmoflow.velocity.spec import as_velocity
 from dmoflow.viz import origins, panels
 from dmoflow.viz.picks import Picks
+from dmoflow.viz.replay import conditioned
 
 # Each preview's NMO law and DMO operator.
 PREVIEWS = {
@@ -39,10 +40,11 @@ class Session:
         self.survey = panels.as_survey(survey)
         self.backdrop = None if section is None else panels.as_survey(section)
         if self.survey["amplitude"].dims == ("midpoint", "time"):
-            # The stack of a run leads to its gathers.
+            # The stack of a run leads to its gathers, as they were when NMO took them.
             gathers = origins.find_input(self.survey, origins.find_record(self.survey))
             if gathers is not None:
-                self.survey, self.backdrop = gathers, self.backdrop or self.survey
+                self.backdrop = self.backdrop or self.survey
+                self.survey = conditioned(gathers, self.survey)
         if not panels.is_prestack(self.survey):
             raise InputError(
                 "The explorer needs prestack gathers in time. Open the prestack store; a stack "
@@ -87,7 +89,7 @@ class Session:
             first, last = np.searchsorted(whole["midpoint"].values, sorted(between))
             whole = whole.isel(midpoint=slice(max(first - 2, 0), last + 2))
         offset = offset if "offset" in whole.dims else None
-        return panels.section(panels.thinned(whole, _SECTION_TRACES), offset)
+        return panels.section(whole, offset, _SECTION_TRACES)
 
     @property
     def is_thinned(self) -> bool:

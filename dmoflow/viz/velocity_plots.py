@@ -145,8 +145,9 @@ def _draw_profile(ax: Axes, model: Velocity, name: str, midpoint: float, times: 
     (line,) = ax.plot(values, times)
     error = profile_error(model, name, midpoint, times)
     if error is not None:
-        band = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
-        ax.fill_betweenx(times, values - error, values + error, **band)
+        ax.fill_betweenx(
+            times, values - error, values + error, color=line.get_color(), alpha=0.2, lw=0
+        )
     ax.set(xlabel=label(curve), ylabel=label(curve["time"]), ylim=(times[-1], times[0]))
     ax.ticklabel_format(useOffset=False)
     ax.grid(alpha=0.3)
