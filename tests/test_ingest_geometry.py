@@ -81,6 +81,14 @@ def test_whole_metre_coordinates_and_a_long_gap(tmp_path, numbered):
     assert survey.sizes["offset"] == 24 and choices(survey)["midpoint_spacing"] == 6.25
 
 
+def test_shots_between_the_stations_beside_the_line_or_far_apart(tmp_path):
+    line = shots(40, 48, 40, samples=6)
+    survey = read_survey(line.write(tmp_path / "a", line.headers(cdp=0, sy=1000, offset=0)))
+    assert choices(survey)["midpoint_spacing"] == 12.5 and choices(survey)["azimuth"] == 90
+    patches = shots(400, samples=6).take(np.r_[0:600, 4700:4800])
+    assert_holds(read_survey(patches.write(tmp_path / "a")), patches)
+
+
 def test_a_line_longer_than_the_sample_that_is_judged(tmp_path):
     line = shots(2000, 40, 33.0, 33.0, samples=6)
     headers = line.headers(lambda along: UTM + along * np.exp(0.7j), cdp=0)
@@ -152,8 +160,15 @@ def test_one_station_and_the_offset(tmp_path, cdp):
 
 
 def test_cdp_numbers_that_mean_nothing_are_ignored(tmp_path):
-    for cdp in (LINE.channel, LINE.shot, np.arange(144), 7):
-        assert_holds(read_survey(LINE.write(tmp_path / "a", LINE.headers(cdp=cdp))), LINE)
+    for cdp in (LINE.channel, LINE.shot, np.arange(144)):
+        with pytest.warns(DmoflowWarning, match="count from 1"):
+            assert_holds(read_survey(LINE.write(tmp_path / "a", LINE.headers(cdp=cdp))), LINE)
+
+
+def test_cdp_numbers_outlive_wider_bins(tmp_path):
+    survey = read_survey(LINE.write(tmp_path / "a"), midpoint_spacing=37.5)
+    inner = survey.isel(midpoint=slice(1, -1))  # the bins at the ends are only partly filled
+    np.testing.assert_array_equal(inner["cdp"], 501 + (inner["midpoint"] - 1000) / 12.5)
 
 
 def test_the_users_own_bytes(tmp_path):
@@ -303,6 +318,9 @@ def test_a_stack_is_explained(tmp_path):
             read_survey(path)
         section = read_survey(path, stacked=True, midpoint_spacing=12.5)
         np.testing.assert_array_equal(section["amplitude"], line.data)
+    path = line.write(path, line.headers(offset=100 + np.arange(30)), binary={(3229, "i2"): 4})
+    with pytest.raises(InputError, match="is a stack"):
+        read_survey(path)
 
 
 @pytest.mark.parametrize("value", [2**31 - 1, 0])

@@ -86,7 +86,8 @@ def parse_table(
                 numbers.append(number)
     if rows and _is_unit_row(rows[0]):
         units = (unit.strip("()[]") for unit in [*rows.pop(0), *[""] * len(headings)])
-        headings = [f"{a} ({b})" if b else a for a, b in zip(headings, units, strict=False)]
+        pairs = zip(headings, units, strict=False)
+        headings = [f"{a} ({b})" if b and not a.endswith((")", "]")) else a for a, b in pairs]
         numbers.pop(0)
     found = _identify(headings, label, columns)
     while rows and not any(re.match(r"[-+.]?\d", tidy(cell)) for cell in rows[-1]):

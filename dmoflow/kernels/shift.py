@@ -23,7 +23,7 @@ def shift_traces(volume: np.ndarray, samples: np.ndarray, live: np.ndarray) -> n
     lags = np.arange(1 - _HALF_WIDTH, _HALF_WIDTH + 1) - fractions[:, None]
     taps = np.sinc(lags) * np.i0(_BETA * np.sqrt(1 - (lags / _HALF_WIDTH) ** 2)) / np.i0(_BETA)
     taps = np.where(fractions[:, None] == 0, lags == 0, taps).astype(np.float32)
-    traces = np.require(volume, np.float32, "CW").reshape(-1, size)
+    traces = np.require(volume, np.float32, ["C", "W"]).reshape(-1, size)
     shifted = np.zeros(traces.shape, np.float32)
     _convolve(traces, rows, shifts, taps, which, shifted)
     return shifted.reshape(volume.shape)

@@ -11,7 +11,7 @@ from dmoflow._support.errors import InputError
 from dmoflow._support.paths import PathLike, absolute, filesystem, shown
 from dmoflow._support.text import reading, replacing
 from dmoflow.survey.model import last_step
-from dmoflow.survey.options import IngestOptions
+from dmoflow.survey.options import checked_options
 from dmoflow.survey.outputs import check_output, is_trace_file, stores_read
 from dmoflow.survey.segy.encode import Encoder
 from dmoflow.survey.segy.layout import probe
@@ -68,7 +68,7 @@ def check_target(path: PathLike, inputs: list[str]) -> None:
         if not fs.exists(inner) or (fs.isfile(inner) and not fs.size(inner)):
             return
     try:
-        probe(absolute(path), IngestOptions())
+        probe(absolute(path), checked_options({}))
     except InputError:
         raise InputError(
             f"{shown(path)} exists and holds something other than SEG-Y or Seismic Unix traces. "

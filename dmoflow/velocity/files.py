@@ -23,7 +23,7 @@ from dmoflow._support.text_table import (
 )
 from dmoflow.survey.store import open_survey
 from dmoflow.velocity.model import Velocity, VelocityLike
-from dmoflow.velocity.par_files import format_par, is_only_par, is_par, parse_par
+from dmoflow.velocity.par_files import convert_position, format_par, is_only_par, is_par, parse_par
 from dmoflow.velocity.spec import as_velocity
 
 MAX_GRID_VALUES = 20_000_000
@@ -183,13 +183,7 @@ def _midpoints(
             f"runs from {known.min():g} to {known.max():g}, so only the nearest picks apply. "
             "Is it the file for this line?"
         )
-    if midpoint is not None:
-        return midpoint
-    known, first = np.unique(known, return_index=True)
-    places = places[first]
-    # Picks beyond the ends still shape the model between them.
-    slope = (places[-1] - places[0]) / (known[-1] - known[0]) if known.size > 1 else 1.0
-    return np.interp(given, known, places) + slope * (given - np.clip(given, known[0], known[-1]))
+    return convert_position(given, known, places) if midpoint is None else midpoint
 
 
 def _model(

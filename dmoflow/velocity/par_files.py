@@ -15,6 +15,17 @@ _READ = ("cdp", "tnmo", "vnmo", "eta", "anis1")
 _INTERVAL_STEP = 0.04  # s between the effective values written for an interval model
 
 
+def convert_position(given: np.ndarray, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Turn CDP numbers into midpoints, or the reverse, from a survey's two coordinates.
+
+    Picks beyond the survey's ends still shape the model within it, so this extrapolates.
+    """
+    known, group = np.unique(known, return_inverse=True)
+    wanted = np.bincount(group, wanted) / np.bincount(group)
+    slope = (wanted[-1] - wanted[0]) / (known[-1] - known[0]) if known.size > 1 else 1.0
+    return np.interp(given, known, wanted) + slope * (given - np.clip(given, known[0], known[-1]))
+
+
 def is_par(text: str) -> bool:
     """Tell a parameter file from a table."""
     return re.search(r"(?im)^[^#\n]{0,2000}?\bvnmo[ \t]*=", text) is not None
@@ -32,10 +43,14 @@ def parse_par(text: str, label: str) -> Table:
         raise InputError(f"{label}: anis1 is not read. Give eta= in its place, one for each tnmo.")
     cdps = [cdp for values, _ in lists["cdp"] for cdp in values]
     count = len(lists["vnmo"])
-    for key, given in {"cdp": cdps, "tnmo": lists["tnmo"], "eta": lists["eta"]}.items():
-        if len(given) != count and (given or (count > 1 and key == "cdp")):
+    for key, given in {
+        "cdp": len(cdps),
+        "tnmo": len(lists["tnmo"]),
+        "eta": len(lists["eta"]),
+    }.items():
+        if given != count and (given or (count > 1 and key == "cdp")):
             raise InputError(
-                f"{label} has {count} vnmo= list(s) but {len(given)} for {key}. Give one tnmo= "
+                f"{label} has {count} vnmo= list(s) but {given} for {key}. Give one tnmo= "
                 "and one vnmo= for each number in cdp=."
             )
     columns: dict[str, list[float]] = {}
@@ -70,9 +85,8 @@ def format_par(model: Velocity, survey: xr.Dataset | None) -> str:
                 "write_velocity(velocity, path, survey). Or write a .csv table."
             )
         places, numbers = survey["midpoint"].values, survey["cdp"].values
-        slope = (numbers[-1] - numbers[0]) / (places[-1] - places[0])
-        cdps = np.unique(np.rint(numbers[0] + slope * (midpoint - places[0])))
-        midpoint = places[0] + (cdps - numbers[0]) / slope
+        cdps = np.unique(np.rint(convert_position(midpoint, places, numbers)))
+        midpoint = convert_position(cdps, numbers, places)
         lines.append(_line("cdp", cdps))
     vnmo, eta = model.effective(midpoint, time)
     for row in range(midpoint.size):

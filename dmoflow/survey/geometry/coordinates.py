@@ -7,7 +7,7 @@ import numpy as np
 
 from dmoflow._support.errors import InputError
 from dmoflow._support.text_table import FOOT
-from dmoflow.survey.geometry.stations import Stations, sample_rows
+from dmoflow.survey.geometry.stations import Stations, row_blocks, sample_rows
 from dmoflow.survey.options import IngestOptions
 from dmoflow.survey.segy.fields import is_legal_scalar, scaled
 from dmoflow.survey.segy.scan import Traces
@@ -15,7 +15,6 @@ from dmoflow.survey.segy.scan import Traces
 # The coordinate units of bytes 89-90 that are angles.
 _ANGLES = {2: "seconds of arc", 3: "degrees", 4: "degrees, minutes and seconds"}
 _WGS84_RADIUS, _WGS84_ECCENTRICITY_SQUARED = 6_378_137.0, 6.69438e-3
-_ROWS_AT_ONCE = 65_536
 _AGREEING = 0.8  # the share of traces whose offsets must confirm a reading
 
 
@@ -75,11 +74,13 @@ def from_coordinates(
         )
 
     midpoint, span = np.empty(len(traces), complex), np.empty(len(traces), np.complex64)
-    for first in range(0, len(traces), _ROWS_AT_ONCE):
-        rows = slice(first, first + _ROWS_AT_ONCE)
-        source, receiver = (reading.points(traces.select(rows), station, unit) for station in "sg")
+    stated = np.empty(len(traces), np.float32) if checkable else None
+    for rows in row_blocks(len(traces)):
+        part = traces.select(rows)
+        source, receiver = (reading.points(part, station, unit) for station in "sg")
         midpoint[rows], span[rows] = (source + receiver) / 2, receiver - source
-    stated = (traces.length("offset") * unit).astype(np.float32) if checkable else None
+        if stated is not None:
+            stated[rows] = part.length("offset") * unit
     precision = _precision(sample, reading, unit)
     return Stations(midpoint, span, "source and receiver coordinates", None, stated, precision)
 
@@ -140,7 +141,7 @@ def _confirmed_reading(
         return None
     if best.scalar is not None and options.coordinate_scalar is None:
         stated = ", ".join(map(str, np.unique(traces["scalco"])[:4]))
-        used = "unscaled" if best.scalar == 1 else f"with the scalar {best.scalar:g}"
+        used = "unscaled" if best.scalar == 1 else f"when scaled by {best.scalar:g}"
         notes.append(
             f"the coordinate scalar ({stated}; bytes 71-72) contradicts the offset header. The "
             f"coordinates agree with it {used}, and were used so."

@@ -10,7 +10,7 @@ from dmoflow._support.text_table import FOOT
 from dmoflow.survey.geometry import line
 from dmoflow.survey.geometry.coordinates import from_coordinates
 from dmoflow.survey.geometry.described import from_spread, from_table
-from dmoflow.survey.geometry.midpoints import Lattice, bin_numbers, find_lattice
+from dmoflow.survey.geometry.midpoints import Lattice, carried_numbers, find_lattice, midpoint_bins
 from dmoflow.survey.geometry.numbering import from_numbers
 from dmoflow.survey.geometry.offsets import offset_rows
 from dmoflow.survey.geometry.stations import Stations, azimuth_of, heading
@@ -25,6 +25,7 @@ MAX_OFFSETS = 20_000
 MAX_CELLS = 2_000_000_000
 MAX_CELLS_PER_TRACE = 200  # once the grid has more than _SMALL_GRID cells
 _SMALL_GRID = 100_000
+_STACKED = 4  # the binary header's sorting code
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,6 @@ def place(
     else:
         along_line = heading(azimuth)
     offsets = line.signed_offsets(traces, stations, along_line, notes)
-    is_stack = _is_stack(traces, offsets, options, hints)
     origin, spacing = stations.origin, stations.spacing or options.midpoint_spacing
     turned = stations.midpoint
     del stations  # memory: a long line has millions of traces
@@ -70,9 +70,12 @@ def place(
     lattice = find_lattice(turned.real, offsets, cdp, spacing, unit)
     extent = None
     if exact:
-        lattice, extent = _exported_lattice(lattice, turned.real, cdp, hints)
-    column, midpoints, numbers = _columns(traces, turned.real, cdp, lattice, extent)
+        lattice, extent = _exported_lattice(lattice, turned.real, hints)
+    column, midpoints, numbers = _columns(traces, turned.real, cdp, lattice, extent, notes)
     fold = np.bincount(column, minlength=midpoints.size)
+    is_stack = _is_stack(traces, offsets, fold.max() == 1, options, hints)
+    if is_stack:
+        offsets[:] = 0
     filled = np.flatnonzero(fold)
     sideways = np.bincount(column, turned.imag)[filled] / fold[filled]
     del turned
@@ -160,27 +163,35 @@ def _statics_headers(traces: Traces, unit: float) -> dict[str, np.ndarray]:
 
 
 def _is_stack(
-    traces: Traces, offsets: np.ndarray, options: IngestOptions, hints: dict[str, float]
+    traces: Traces,
+    offsets: np.ndarray,
+    single_fold: bool,
+    options: IngestOptions,
+    hints: dict[str, float],
 ) -> bool:
-    if options.stacked is not None:
-        if options.stacked and np.ptp(offsets) > 2:
-            raise InputError(
-                f"{traces.label} has several offsets, so it is not a stack. Remove stacked."
-            )
-        return options.stacked
-    if "stacked" in hints:
-        return bool(hints["stacked"])
-    if np.abs(offsets).max() <= (0 if np.ptp(offsets) else 1):
+    """Tell a stack that the user expects from gathers, and explain one that comes unannounced."""
+    could_be = bool(single_fold or np.ptp(offsets) <= 2)
+    if options.stacked and not could_be:
         raise InputError(
-            f"{traces.label} is a stack, or its offsets were lost: every trace has zero offset. "
-            "NMO and DMO need prestack gathers. To read it as a section, set stacked; if the "
-            "offsets are in other bytes, set headers."
+            f"{traces.label} has several offsets at a midpoint, so it is not a stack. Remove "
+            "the option stacked."
         )
-    return False
+    if options.stacked is not None or "stacked" in hints:
+        return could_be and bool(hints["stacked"] if options.stacked is None else options.stacked)
+    if np.abs(offsets).max() <= (0 if np.ptp(offsets) else 1):
+        evidence = ", or its offsets were lost: every trace has zero offset"
+    elif single_fold and traces.layouts[0].binary.get("sorting") == _STACKED:
+        evidence = ": its binary header says so, and each midpoint has one trace"
+    else:
+        return False
+    raise InputError(
+        f"{traces.label} is a stack{evidence}. NMO and DMO need prestack gathers. To read it as "
+        "a section, set stacked; if its offsets are in other bytes, set headers."
+    )
 
 
 def _exported_lattice(
-    found: Lattice, along: np.ndarray, cdp: np.ndarray, hints: dict[str, float]
+    found: Lattice, along: np.ndarray, hints: dict[str, float]
 ) -> tuple[Lattice, int | None]:
     """Return an export's own bins and their count, unless another program has moved its traces."""
     start, step = hints.get("midpoint_start", 0), hints["midpoint_step"]
@@ -190,29 +201,31 @@ def _exported_lattice(
     bins = (along - start) / step
     if np.abs(bins - np.rint(bins)).max() > 0.1 or bins.min() < -0.5 or bins.max() > count - 0.5:
         return found, None
-    cdp_step = found.cdp_step or 1
-    first = int(cdp[0]) - round(bins[0]) * cdp_step
-    return Lattice(start, step, first, cdp_step), count
+    return Lattice(start, step), count
 
 
 def _columns(
-    traces: Traces, along: np.ndarray, cdp: np.ndarray, lattice: Lattice, extent: int | None
+    traces: Traces,
+    along: np.ndarray,
+    cdp: np.ndarray,
+    lattice: Lattice,
+    extent: int | None,
+    notes: list[str],
 ) -> tuple[np.ndarray, Axis, np.ndarray]:
     """Return each trace's midpoint bin, the axis, and the CDP number of each bin."""
-    bins = bin_numbers(along, lattice.origin, lattice.spacing)
-    if lattice.binned_by_cdp:
-        # Keep the processor's bins, except for a number that is far from its trace's position.
-        numbered = (cdp - float(lattice.cdp)) / lattice.cdp_step
-        np.copyto(bins, numbered, where=(np.abs(numbered - bins) <= 1) & (numbered % 1 == 0))
+    bins = midpoint_bins(along, cdp, lattice)
     first = 0 if extent else int(bins.min())
     start = round(lattice.origin + first * lattice.spacing, 9)
     midpoints = Axis(start, lattice.spacing, extent or int(bins.max()) - first + 1)
     _check_size(traces, 1, midpoints, along)
     bins -= first
-    numbers = np.arange(midpoints.size)
-    numbered_bins = lattice.cdp_step and (lattice.cdp or lattice.binned_by_cdp or extent)
-    numbers = lattice.cdp + (numbers + first) * lattice.cdp_step if numbered_bins else numbers + 1
-    return bins.astype(np.int32), midpoints, numbers
+    column, counted = bins.astype(np.int32), np.arange(midpoints.size)
+    if lattice.cdp_step:
+        return column, midpoints, lattice.cdp + (counted + first) * lattice.cdp_step
+    numbers = carried_numbers(column, cdp, midpoints.size)
+    if numbers is None and np.ptp(cdp):
+        notes.append("the CDP numbers do not follow the positions, so the bins count from 1.")
+    return column, midpoints, counted + 1 if numbers is None else numbers
 
 
 def _check_size(

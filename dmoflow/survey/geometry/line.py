@@ -4,7 +4,7 @@ import numpy as np
 
 from dmoflow._support.errors import InputError
 from dmoflow.survey.geometry.coordinates import agrees
-from dmoflow.survey.geometry.stations import Stations, sample_rows, three_d
+from dmoflow.survey.geometry.stations import Stations, row_blocks, sample_rows, three_d
 from dmoflow.survey.segy.scan import Traces
 
 _SEGMENTS = 32
@@ -16,14 +16,19 @@ def wild_traces(stations: Stations) -> np.ndarray:
     sample = stations.select(sample_rows(stations.midpoint.size))
     centre = complex(np.median(sample.midpoint.real), np.median(sample.midpoint.imag))
     # On an even line three quarters of the midpoints lie within 3/8 of its length of the centre.
-    radius = np.quantile(np.abs(sample.midpoint - centre), 0.75, method="lower")
+    # A detached stretch of line widens the radius, but a few strays do not.
+    most, nearly_all = np.quantile(np.abs(sample.midpoint - centre), [0.75, 0.97], method="lower")
+    radius = max(most, min(nearly_all / 4, 10 * most))
     spread = np.quantile(np.abs(sample.span), 0.75, method="lower")
-    distance = np.abs(stations.span)
-    wild = np.abs(stations.midpoint - centre) > 6 * radius + 2 * spread + 100
-    wild |= distance > 20 * spread + 6 * radius + 1000
-    if stations.stated_offset is not None:
-        stated = np.abs(stations.stated_offset)
-        wild |= (np.abs(distance - stated) > 0.5 * spread + 50) & (stated > 0)
+    wild = np.empty(stations.midpoint.size, bool)
+    for rows in row_blocks(wild.size):
+        part = stations.select(rows)
+        distance = np.abs(part.span)
+        wild[rows] = np.abs(part.midpoint - centre) > 6 * radius + 2 * spread + 100
+        wild[rows] |= distance > 20 * spread + 6 * radius + 1000
+        if part.stated_offset is not None:
+            stated = np.abs(part.stated_offset)
+            wild[rows] |= (np.abs(distance - stated) > 0.5 * spread + 50) & (stated > 0)
     return wild
 
 
@@ -49,8 +54,10 @@ def direction(traces: Traces, stations: Stations) -> complex:
     rows = sample_rows(len(traces))
     sample = stations.select(rows)
     away = sample.midpoint - sample.midpoint.mean()
-    # The principal axis of all sources and receivers: squaring doubles each point's angle.
-    moment = np.sum(away**2) + np.sum(sample.span.astype(complex) ** 2) / 4
+    # The principal axis of the sources and of the receivers, which may run side by side. Squaring
+    # doubles each point's angle. The mean span counts only where there is nothing else.
+    span = sample.span.astype(complex)
+    moment = np.sum(away**2) + np.sum((span - span.mean()) ** 2) / 4 + 1e-9 * span.mean() ** 2
     unit = complex(np.exp(0.5j * np.angle(moment)))
     turned = away / unit
     length = np.ptp(turned.real) + np.abs(sample.span).max()
@@ -100,19 +107,23 @@ def signed_offsets(
     traces: Traces, stations: Stations, unit: complex, notes: list[str]
 ) -> np.ndarray:
     """Return the distance from source to receiver, negative against the line's direction."""
-    distance = np.abs(stations.span).astype(np.float32, copy=False)
-    if stations.stated_offset is not None:
-        stated = np.abs(stations.stated_offset)
-        differs = ~agrees(distance, stated, stations.precision) & (stated > 0)
+    offsets = np.abs(stations.span).astype(np.float32, copy=False)
+    blocks, stated = row_blocks(offsets.size), stations.stated_offset
+    if stated is not None:
+        agreeing = [agrees(offsets[rows], stated[rows], stations.precision) for rows in blocks]
+        differs = ~np.concatenate(agreeing) & (stated != 0)
         if differs.any():
             notes.append(
                 f"the offset header differs from the coordinates on {differs.sum()} trace(s), "
                 f"first on {traces.name(differs.argmax())}. The coordinates were used."
             )
         # Where rounded coordinates explain every difference, the header is the sharper of the two.
-        if np.abs(distance - stated).max() <= 1.5 * stations.precision:
-            distance = stated
-    return np.where((stations.span * np.complex64(unit.conjugate())).real < 0, -distance, distance)
+        worst = max(np.abs(offsets[rows] - np.abs(stated[rows])).max() for rows in blocks)
+        if worst <= 1.5 * stations.precision:
+            np.abs(stated, out=offsets)
+    for rows in blocks:
+        offsets[rows][(stations.span[rows] / unit).real < 0] *= -1
+    return offsets
 
 
 def _thickness(points: np.ndarray) -> float:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmoflow.survey.geometry.stations import sample_rows
+from dmoflow.survey.geometry.stations import row_blocks, sample_rows
 
 _HISTOGRAM_BINS = 2**18
 
@@ -16,7 +16,6 @@ class Lattice(NamedTuple):
     spacing: float
     cdp: int = 0
     cdp_step: int = 0
-    binned_by_cdp: bool = False
 
 
 def find_lattice(
@@ -28,9 +27,7 @@ def find_lattice(
     if spacing is None and np.ptp(sample) <= min(
         0.01 * np.ptp(offsets), 5 if np.ptp(numbers) else 25
     ):
-        return Lattice(
-            float(np.median(sample)), np.ceil(4 * np.ptp(along) + 0.1), int(numbers[0]), 1
-        )
+        return Lattice(float(np.median(sample)), float(np.ceil(4 * np.ptp(along) + 0.1)))
     numbered = _from_cdp(sample, numbers, unit)
     if numbered is not None and (spacing is None or abs(spacing / numbered.spacing - 1) < 1e-4):
         return numbered
@@ -38,7 +35,11 @@ def find_lattice(
         spacing = _own_spacing(along, offsets, unit)
     turn = np.mean(np.exp(2j * np.pi * (sample - sample.min()) / spacing))
     origin = sample.min() + (np.angle(turn) / (2 * np.pi) * spacing if abs(turn) > 0.3 else 0)
-    return Lattice(_tidy(origin, 0.002 * spacing, unit), spacing)
+    if abs(turn) > 0.3:
+        origin = _origin(
+            sample - spacing * bin_numbers(sample, origin, spacing), np.ptp(sample) / spacing, unit
+        )
+    return Lattice(float(origin), spacing)
 
 
 def bin_numbers(values: np.ndarray, origin: float, spacing: float) -> np.ndarray:
@@ -47,6 +48,37 @@ def bin_numbers(values: np.ndarray, origin: float, spacing: float) -> np.ndarray
     bins /= spacing
     bins += 0.5 - 1e-3
     return np.floor(bins, out=bins)
+
+
+def midpoint_bins(along: np.ndarray, cdp: np.ndarray, lattice: Lattice) -> np.ndarray:
+    """Return each trace's bin on the lattice."""
+    bins = bin_numbers(along, lattice.origin, lattice.spacing)
+    for rows in row_blocks(bins.size) if lattice.cdp_step else ():
+        # Keep the processor's bins, except for a number that is far from its trace's position.
+        numbered = (cdp[rows] - float(lattice.cdp)) / lattice.cdp_step
+        near = (np.abs(numbered - bins[rows]) <= 1) & (numbered % 1 == 0)
+        np.copyto(bins[rows], numbered, where=near)
+    return bins
+
+
+def carried_numbers(column: np.ndarray, cdp: np.ndarray, count: int) -> np.ndarray | None:
+    """Return the header's CDP number at each of `count` bins, if the numbers follow the line.
+
+    Velocity picks refer to those numbers, so they must outlive a change of bins.
+    """
+    fold = np.bincount(column)
+    filled = np.flatnonzero(fold)
+    means = np.bincount(column, cdp)[filled] / fold[filled]
+    if filled.size == 1:
+        return np.rint(means + np.arange(count) - filled).astype(np.int64) if means.any() else None
+    slope = (means[-1] - means[0]) / np.ptp(filled)
+    rows = sample_rows(column.size)
+    scatter = np.std(cdp[rows] - np.interp(column[rows], filled, means))
+    if not slope or scatter > 2 * abs(slope) or np.mean(np.diff(means) * slope >= 0) < 0.9:
+        return None
+    bins = np.arange(count)
+    beyond = bins - np.clip(bins, filled[0], filled[-1])
+    return np.rint(np.interp(bins, filled, means) + slope * beyond).astype(np.int64)
 
 
 def _from_cdp(along: np.ndarray, cdp: np.ndarray, unit: float) -> Lattice | None:
@@ -61,7 +93,7 @@ def _from_cdp(along: np.ndarray, cdp: np.ndarray, unit: float) -> Lattice | None
     # Numbers that count along a crooked road, or mean something else, drift off the positions.
     if not spacing > 0 or np.quantile(misfit, 0.98) > 0.6 * spacing:
         return None
-    return Lattice(origin, spacing, int(distinct[0]), step, binned_by_cdp=True)
+    return Lattice(origin, spacing, int(distinct[0]), step)
 
 
 def _fit(bins: np.ndarray, along: np.ndarray, unit: float) -> tuple[float, float]:
@@ -70,8 +102,15 @@ def _fit(bins: np.ndarray, along: np.ndarray, unit: float) -> tuple[float, float
     spacing = float(centred @ (along - along.mean()) / (centred @ centred))
     scatter = float(np.std(along - spacing * centred))
     spacing = _tidy(spacing, (3 * scatter + 0.004 * spacing) / np.ptp(bins), unit)
-    error = 3 * scatter / np.sqrt(np.ptp(bins) + 1) + 1e-6
-    return _tidy(float(np.mean(along - spacing * bins)), error, unit), spacing
+    return _origin(along - spacing * bins, np.ptp(bins), unit), spacing
+
+
+def _origin(residuals: np.ndarray, bins: float, unit: float) -> float:
+    """Return where the lattice starts: with most of the traces, or else at their mean."""
+    median = float(np.median(residuals))
+    if np.mean(np.abs(residuals - median) < 1e-6) > 0.55:
+        return round(median, 6)
+    return _tidy(float(residuals.mean()), 3 * residuals.std() / np.sqrt(bins + 1) + 1e-6, unit)
 
 
 def _tidy(value: float, error: float, unit: float) -> float:
@@ -96,10 +135,12 @@ def _own_spacing(along: np.ndarray, offsets: np.ndarray, unit: float) -> float:
     near, in_shot = along[part], _step_within_shots(along[part], offsets[part])
     near = near - near.min()
     period = _period(near, 1.5 * in_shot if in_shot else np.inf)
-    if period is not None:
-        bins = np.unique(np.rint(near / period))
-        if in_shot and period < in_shot / 4.5 and bins.size < 0.8 * np.ptp(bins):
-            period = None  # only the rounding of the coordinates
+    if period is not None and in_shot and period < in_shot / 2.2:
+        # Modelled gathers fill so fine a grid. A recorded spread only scatters over it.
+        cells = (
+            np.unique(np.rint(near / period)).size * np.unique(np.rint(offsets[part] / period)).size
+        )
+        period = period if near.size > 0.5 * cells else None
     if period is None:
         typical = in_shot or float(np.median(np.diff(np.unique(near))))
         return _tidy(typical, 0.02 * typical, unit)

@@ -81,7 +81,7 @@ def _from_one_point(
         ends = points[np.argsort(points.real if np.ptp(points.real) else points.imag)[[0, -1]]]
         cdp = traces.length("cdp")
         if np.ptp(points.real) and np.ptp(points.imag) and np.ptp(cdp):
-            ends = points[cdp.argmin()], points[cdp.argmax()]
+            ends = points[[cdp.argmin(), cdp.argmax()]]
         span = offsets * np.exp(1j * np.angle(ends[1] - ends[0]))
         if toward and np.ptp(cdp) and offsets.any():
             # The CDP numbers show on which side of the station the offsets lie.

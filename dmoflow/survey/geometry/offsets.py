@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmoflow.survey.geometry.midpoints import bin_numbers
+from dmoflow.survey.geometry.stations import sample_rows
 
 # Offsets closer than this have the same moveout, to a tenth of a millisecond in water.
 SAME_OFFSET = 0.15
@@ -38,10 +39,12 @@ def offset_rows(
     same_gather = np.diff(column[order]) == 0
     gaps = np.diff(ordered)
     differs = gaps > min(SAME_OFFSET, 1e-3 * np.ptp(offsets) + 1e-6)
+    steps = gaps[same_gather & differs]
+    steps = steps[sample_rows(steps.size)]
+    del gaps
     if stated_bins is not None and spacing is None:
         centres, bins = np.unique(stated_bins[order], return_inverse=True)
     else:
-        steps = gaps[same_gather & differs]
         centres, bins, spacing = _bins(ordered, steps, spacing)
     for values in alike:
         differs |= np.diff(values[order]) != 0
@@ -55,7 +58,7 @@ def offset_rows(
         added = kinds.size - centres.size
         centres = np.bincount(bins, ordered) / np.bincount(bins)
         rank = np.argsort(np.argsort(centres, kind="stable")).astype(np.int32)
-        bins, centres = rank[bins], _strictly_rising(np.sort(centres).round(3))
+        bins[:], centres = rank[bins], _strictly_rising(np.sort(centres).round(3))
     else:
         added = 0
     of_trace = np.empty(order.size, np.int32)

@@ -9,6 +9,7 @@ from dmoflow._support.errors import InputError
 from dmoflow.survey.segy.scan import Traces
 
 _SAMPLED_TRACES = 60_000
+_ROWS_AT_ONCE = 32_768
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,11 @@ def sample_rows(count: int) -> np.ndarray | slice:
     if count <= _SAMPLED_TRACES:
         return slice(None)
     return np.unique(np.random.default_rng(0).integers(0, count, _SAMPLED_TRACES))
+
+
+def row_blocks(count: int) -> list[slice]:
+    """Split the rows, so that a long line needs no full-length scratch arrays."""
+    return [slice(first, first + _ROWS_AT_ONCE) for first in range(0, count, _ROWS_AT_ONCE)]
 
 
 def shot_numbers(traces: Traces) -> np.ndarray:

@@ -68,6 +68,8 @@ def fingerprint(paths: Files) -> str:
         details = file_details(path)
         size = details["size"]
         version = next((details[key] for key in _VERSION_KEYS if key in details), None)
+        if not is_url(path):  # a copy can set the time of modification, but not that of change
+            version = version, os.stat(path).st_ctime_ns
         digest.update(repr((size, str(version))).encode())
         if version is None or not is_url(path):
             length = min(size, _SAMPLED_BYTES)

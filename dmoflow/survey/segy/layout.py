@@ -211,7 +211,11 @@ def _su_candidates(
 
 
 def _evidence(layout: Layout) -> float:
-    """Score a layout: 2 if headers recur at its stride, and 1 if its traces fill the file."""
+    """Score a layout: 2 if headers recur at its stride, and 1 if its traces fill the file.
+
+    Headers that recur from the very first byte score double: no SEG-Y file starts so, whereas a
+    Seismic Unix file may well have a trace that starts at byte 3601.
+    """
     if layout.start == layout.end:
         return 1.5
     if not layout.samples or not layout.traces:
@@ -224,11 +228,12 @@ def _evidence(layout: Layout) -> float:
     if layout.kind == "SU":
         counts = headers[:, 114:116].copy().view(layout.order + "u2")[:, 0]
         # Every Seismic Unix header has zero bytes; a text file has none.
-        if (counts[:2] != counts[0]).any() or np.mean(headers[0] == 0) < 0.2:
+        if (counts[:2] != counts[0]).any() or not 0.2 < np.mean(headers[0] == 0) < 1:
             return 0
     if last == 0:
         return fills
-    return 2 * (np.median(_likeness(headers[0], headers[1:])) > 0.5) + fills
+    recurs = np.median(_likeness(headers[0], headers[1:])) > 0.5
+    return (4 if layout.kind == "SU" else 2) * recurs + fills
 
 
 def _likeness(first: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """One pass over the files, as Dask tasks: the headers that matter, and a census of the samples."""
 
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -18,10 +18,10 @@ from dmoflow.survey.segy import fields
 from dmoflow.survey.segy.layout import Layout, probe
 from dmoflow.survey.segy.text_header import read_hints
 
-MAX_TRACES = 500_000_000
+MAX_TRACES = 250_000_000
 
 _TASK_BYTES = 64_000_000
-_TASK_TRACES = 32_768
+_TASK_TRACES = 16_384
 PIECE_BYTES = 750_000  # decoded at once: with its scratch arrays, it stays in a core's cache
 REMOTE_PIECE_BYTES = 16_000_000
 
@@ -29,6 +29,7 @@ _KEPT = {"fldr", "tracf", "ep", "cdp", "trid", "offset", "scalel", "scalco", "sx
 _KEPT |= {"counit", "delrt", "ns", "dt", "cdpx", "cdpy", "iline", "xline", "scaltime"}
 _KEPT |= {header for header, *_ in fields.STATICS_HEADERS.values()}
 _KEPT |= {*fields.EXTENSION_FIELDS}
+_ALSO_KEPT = ("silent", "not_finite", "nhs", "offset_bin")
 
 
 @dataclass
@@ -118,7 +119,8 @@ def per_trace(function: Callable[..., np.ndarray], *columns: np.ndarray) -> np.n
 
 def scan(paths: list[str], options: IngestOptions, full: bool = False) -> tuple[Traces, Census]:
     """Read every trace once. With `full`, also sum the samples and range over every header."""
-    layouts = tuple(_compute([partial(probe, path, options) for path in paths], "probe"))
+    probes = [partial(probe, path, options) for path in paths]
+    layouts = tuple(_compute(probes, "probe")) if len(paths) > 1 else (probes[0](),)
     count = sum(layout.traces for layout in layouts)
     if count > MAX_TRACES:
         raise InputError(
@@ -143,9 +145,7 @@ def scan(paths: list[str], options: IngestOptions, full: bool = False) -> tuple[
     return Traces(layouts, columns, np.arange(count, dtype=np.int32)), census
 
 
-def _compute(jobs: list[Callable[[], Any]], label: str) -> list:
-    if len(jobs) == 1 and label == "probe":
-        return [jobs[0]()]
+def _compute(jobs: Sequence[Callable[[], Any]], label: str) -> list:
     name = f"{label}-{uuid.uuid4().hex}"
     keys = [(name, i) for i in range(len(jobs))]
     graph = {key: Task(key, job) for key, job in zip(keys, jobs, strict=True)}
@@ -211,12 +211,9 @@ def _scan_block(
         least, greatest = column.min(), column.max()
         if name in found:
             census.ranges[name] = least.item(), greatest.item()
-        if (least or greatest) and (name in _KEPT or name in _COUNTS):
+        if (least or greatest) and (name in _KEPT or name in _ALSO_KEPT):
             block[name] = least if least == greatest else column
     return block, census
-
-
-_COUNTS = ("silent", "not_finite", "nhs", "offset_bin")
 
 
 def _joined(parts: list[Any], sizes: list[int]) -> np.ndarray:
