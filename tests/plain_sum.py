@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from dmoflow.kernels.dmo import NYQUIST_TAPER
 from dmoflow.kernels.wavenumber import LEAST_TAPER, SLOPE_TAPER
 from dmoflow.physics.dmo_table import guard_taper, smooth_step
 
 
-def plain_dmo(section, time, spacing, law, steepest):
+def plain_dmo(section, time, spacing, law, steepest, wave="pp"):
     """Sum weight P(tn, k) exp(i w g) over tn, where `law(tn, p)` gives (g, weight).
 
     Slopes beyond `steepest` fade as they do in the product. Both axes are padded generously.
@@ -24,6 +25,8 @@ def plain_dmo(section, time, spacing, law, steepest):
         width = max(SLOPE_TAPER * edge, 2 * np.pi * LEAST_TAPER / step)
         p = k / (2 * w)
         mask = smooth_step(1 + (np.abs(w) - edge) / width) * guard_taper(np.abs(p) / steepest)
+        if wave == "ps":
+            mask *= smooth_step((0.5 - k * spacing / (2 * np.pi)) / NYQUIST_TAPER)
         kept = mask > 0
         g, weight = law(time[live], p[kept, None])
         summed = np.zeros(w.size, complex)

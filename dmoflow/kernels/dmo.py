@@ -27,7 +27,8 @@ from dmoflow.kernels.lanes import (
 )
 from dmoflow.kernels.wavenumber import Spectrum, ramp
 
-# Cycles per sample. The phase jumps across Nyquist, which would ring beyond any window.
+# Cycles per sample. The phase jumps across Nyquist, which would ring beyond any window. Converted
+# waves move sideways, so theirs also jumps across the Nyquist wavenumber.
 NYQUIST_TAPER = 0.08
 
 
@@ -78,6 +79,7 @@ def _sum(
     nodes, zero = moved.shape[1] - 1, splat(0)
     for k in range(traces // 2 + 1):
         wavenumber = k / traces
+        unaliased = 1 if table.shape[0] == 1 else ramp((0.5 - wavenumber) / NYQUIST_TAPER)
         for part in range(2):
             for t in range(0, width, LANES):
                 store(row, part * half + t, load(source, (2 * k + part) * width + t))
@@ -102,7 +104,9 @@ def _sum(
                     at = part * half + start + t
                     transpose(row, at, window, windows, PAIR * t + part * LANES, PAIR)
             _fold(windows, window, block, pairs)
-            low = int(lowest * length) + 1 if k else 0
+            # Where the evanescent band is a small part of the lowest bin, that bin passes as flat.
+            flat = ramp(1 - wavenumber / limits[group, 0] * length)
+            low = 0 if flat > 0 else int(lowest * length) + 1
             stop = min(int(highest * length), length // 2) + 1
             for m in range(low, stop):
                 place = nodes * np.sqrt(
@@ -110,6 +114,7 @@ def _sum(
                 )
                 node[m] = min(np.int32(place), nodes - 1)
                 share[m] = place - node[m]
+            node[0], share[0] = 0, 0
             for m in range(low):
                 put(work, PAIR * m, zero, zero)
                 put(work, PAIR * (length - m), zero, zero)
@@ -124,6 +129,7 @@ def _sum(
                     _block_sums(pairs, b * block * PAIR, block, phases, low, stop, b > 0, sums)
                 for m in range(low, stop):
                     scale = (1 - depth * ramp(1 + (m / length - 0.5) / NYQUIST_TAPER)) / length
+                    scale *= unaliased * (flat if m == 0 else 1)
                     ur, ui = get(sums, 2 * PAIR * m)
                     vr, vi = get(sums, 2 * PAIR * m + PAIR)
                     if side == 0:

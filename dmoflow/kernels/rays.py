@@ -1,4 +1,4 @@
-"""Two-point rays in flat VTI layers, and the exact transformation to zero offset.
+"""Two-point rays in flat VTI layers.
 
 A leg is a table of one-way rays from each depth to the surface, on nodes that are evenly spaced
 in x / (x + z). Each node holds the mean group slowness T / sqrt(x^2 + z^2), its change over one
@@ -10,7 +10,7 @@ import numpy as np
 from dmoflow.kernels.compile import kernel
 from dmoflow.kernels.lanes import inlined
 
-_NODES = 96
+NODES = 96
 _RAYS = 384
 
 
@@ -24,7 +24,7 @@ def trace_leg(
     shear: bool,
 ) -> np.ndarray:
     """Return the leg of P or SV rays from the base of every layer."""
-    leg = np.empty((thickness.size, _NODES, 4))
+    leg = np.empty((thickness.size, NODES, 4))
     x, time, p, q = np.zeros(_RAYS), np.zeros(_RAYS), np.empty(_RAYS), np.empty(_RAYS)
     top = 1 / (vs0[0] if shear else vnmo[0] * np.sqrt(1 + 2 * eta[0]))
     for ray in range(_RAYS):
@@ -63,8 +63,8 @@ def _resample(
     nodes: np.ndarray,
 ) -> None:
     ray = 0
-    for node in range(_NODES):
-        distance = depth * node / (_NODES - node)
+    for node in range(NODES):
+        distance = depth * node / (NODES - node)
         while ray < alive - 1 and x[ray + 1] <= distance:
             ray += 1
         if ray == alive - 1:
@@ -81,7 +81,7 @@ def _resample(
             across = rate / (2 * t * span)
             down = (q[ray] * first * (1 - s) + q[ray + 1] * second * s) / t
         length = np.sqrt(distance**2 + depth**2)
-        spacing = depth * _NODES / (_NODES - node) ** 2
+        spacing = depth * NODES / (NODES - node) ** 2
         nodes[node, 0] = t / length
         nodes[node, 1] = (across - t * distance / length**2) / length * spacing
         nodes[node, 2], nodes[node, 3] = across, down
@@ -96,27 +96,29 @@ def _hermite(a: float, da: float, b: float, db: float, s: float) -> tuple[float,
 
 @inlined
 def _place(x: float, depth: float) -> tuple[int, float]:
-    place = min(_NODES * abs(x) / (abs(x) + depth), _NODES - 1.0)
-    node = min(int(place), _NODES - 2)
+    place = NODES * abs(x) / (abs(x) + depth)
+    node = min(int(place), NODES - 2)
     return node, place - node
 
 
 @inlined
-def _time(leg: np.ndarray, i: int, x: float, depth: float) -> float:
+def leg_time(leg: np.ndarray, i: int, x: float, depth: float) -> float:
+    """Return the time from the `i`th depth to the surface, `x` metres to one side."""
     n, s = _place(x, depth)
     slowness = _hermite(leg[i, n, 0], leg[i, n, 1], leg[i, n + 1, 0], leg[i, n + 1, 1], s)[0]
     return slowness * np.sqrt(x * x + depth * depth)
 
 
 @inlined
-def _slowness(leg: np.ndarray, i: int, x: float, depth: float) -> tuple[float, float]:
+def leg_slowness(leg: np.ndarray, i: int, x: float, depth: float) -> tuple[float, float]:
+    """Return that ray's horizontal slowness, and its vertical slowness where it starts."""
     n, s = _place(x, depth)
     across = leg[i, n, 2] + s * (leg[i, n + 1, 2] - leg[i, n, 2])
     return across if x >= 0 else -across, leg[i, n, 3] + s * (leg[i, n + 1, 3] - leg[i, n, 3])
 
 
 @kernel
-def _reflect(
+def reflect(
     down: np.ndarray,
     up: np.ndarray,
     i: int,
@@ -136,8 +138,8 @@ def _reflect(
     for attempt in range(30):
         if attempt > 0:
             u = high if attempt == 1 else (low * above - high * below) / (above - below)
-        p_down, q_down = _slowness(down, i, u - half, depth)
-        p_up, q_up = _slowness(up, i, u + half, depth)
+        p_down, q_down = leg_slowness(down, i, u - half, depth)
+        p_up, q_up = leg_slowness(up, i, u + half, depth)
         vertical = q_down + q_up
         miss = p_down + p_up - target - tilt * vertical
         if attempt < 2:
@@ -150,7 +152,7 @@ def _reflect(
             low, below, above, side = u, miss, above / 2 if side < 0 else above, -1
         else:
             high, above, below, side = u, miss, below / 2 if side > 0 else below, 1
-    return u, _time(down, i, u - half, depth) + _time(up, i, u + half, depth), vertical
+    return u, leg_time(down, i, u - half, depth) + leg_time(up, i, u + half, depth), vertical
 
 
 @kernel
@@ -163,106 +165,7 @@ def flat_times(
         for j in range(offset.size):
             half = offset[j] / 2
             if converted:
-                times[j, i] = _reflect(down, up, i, depth[i], half, 0.0, 0.0, -half, half)[1]
+                times[j, i] = reflect(down, up, i, depth[i], half, 0.0, 0.0, -half, half)[1]
             else:
-                times[j, i] = 2 * _time(down, i, half, depth[i])
+                times[j, i] = 2 * leg_time(down, i, half, depth[i])
     return times
-
-
-@kernel
-def normal_rays(
-    down: np.ndarray, up: np.ndarray, depth: np.ndarray, slope: np.ndarray
-) -> np.ndarray:
-    """Return, on (depth, slope), a zero-offset ray's distance, intercept time and tan(dip).
-
-    They are NaN where the ray has turned above that depth.
-    """
-    rays = np.full((depth.size, slope.size, 3), np.nan)
-    for i in range(depth.size):
-        for j in range(slope.size):
-            total, node = 2 * slope[j], 1
-            while node < _NODES and down[i, node, 2] + up[i, node, 2] <= total:
-                node += 1
-            if node == _NODES:
-                break
-            low, high = (node - 1) / (_NODES - node + 1), node / (_NODES - node)
-            u, t, vertical = _reflect(
-                down, up, i, depth[i], 0.0, total, 0.0, low * depth[i], high * depth[i]
-            )
-            rays[i, j, 0], rays[i, j, 1], rays[i, j, 2] = u, t - total * u, total / vertical
-    return rays
-
-
-@kernel
-def zero_offset_excess(
-    down: np.ndarray,
-    up: np.ndarray,
-    depth: np.ndarray,
-    slope: np.ndarray,
-    normal: np.ndarray,
-    half: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return G^2 - tn^2 on (depth, slope), NaN where no ray exists, and each conversion point.
-
-    tn is the depth's vertical time, and G = g + 2 p chi, with chi the flat reflector's conversion
-    point. g is the zero-offset time of the plane of slope p that reflects at the same recorded
-    time as that flat one. The first slope must be zero.
-    """
-    count = depth.size
-    excess, point = np.full((count, slope.size), np.nan), np.empty(count)
-    flat, time, plane = np.empty(count), np.empty(count), np.empty(count)
-    for j in range(slope.size):
-        reached = 0
-        while reached < count and not np.isnan(normal[reached, j, 0]):
-            i = reached
-            centre, intercept, tilt = normal[i, j, 0], normal[i, j, 1], normal[i, j, 2]
-            low, high = centre - abs(half), centre + abs(half)
-            u, time[i], _ = _reflect(down, up, i, depth[i], half, 0.0, tilt, low, high)
-            plane[i] = intercept + 2 * slope[j] * u
-            if j == 0:
-                flat[i], point[i] = time[i], -u
-            reached += 1
-        for n in range(count if reached else 0):
-            # A dipping reflector of the same time lies above the flat one. Searching up from it
-            # stays on its branch where the times of different depths cross.
-            i = min(n, reached - 1)
-            if i < n and time[i] < flat[n]:
-                continue
-            while i > 0 and time[i] > flat[n]:
-                i -= 1
-            k = min(i + 1, n, reached - 1)
-            span = time[k] - time[i]
-            s = min(max((flat[n] - time[i]) / span, 0.0), 1.0) if span > 0 else 0.0
-            shear = 2 * slope[j] * point[n]
-            # t^2 - G^2 changes slowly with depth; in an isotropic medium, not at all.
-            upper = time[i] ** 2 - (plane[i] + shear) * abs(plane[i] + shear)
-            lower = time[k] ** 2 - (plane[k] + shear) * abs(plane[k] + shear)
-            excess[n, j] = flat[n] ** 2 - upper - s * (lower - upper) - normal[n, 0, 1] ** 2
-    return excess, point
-
-
-@kernel
-def fill_slopes(traced: np.ndarray, slope: np.ndarray, stride: int) -> np.ndarray:
-    """Interpolate G^2 - tn^2 from every `stride`th slope to all, and continue it past the rays."""
-    excess = np.zeros((traced.shape[0], slope.size))
-    ratio = np.zeros(traced.shape[1])
-    for n in range(traced.shape[0]):
-        last = 0
-        while last + 1 < traced.shape[1] and not np.isnan(traced[n, last + 1]):
-            last += 1
-            ratio[last] = traced[n, last] / slope[last * stride] ** 2
-        if last < 4:
-            continue
-        end = last * stride
-        for j in range(1, end + 1):
-            # A cubic through the four nearest values of excess / p^2, which is nearly constant.
-            i = min(max(j // stride - 1, 1), last - 3)
-            s = j / stride - i
-            near = (s - 2) * (s - 3) * (ratio[i + 1] * s / 2 - ratio[i] * (s - 1) / 6)
-            far = s * (s - 1) * (ratio[i + 3] * (s - 2) / 6 - ratio[i + 2] * (s - 3) / 2)
-            excess[n, j] = (near + far) * slope[j] ** 2
-        rate = (excess[n, end] - excess[n, end - 1]) / (slope[end] ** 2 - slope[end - 1] ** 2)
-        rate = min(max(rate, 0.0), 3 * abs(ratio[last]))
-        for j in range(end + 1, slope.size):
-            excess[n, j] = excess[n, end] + rate * (slope[j] ** 2 - slope[end] ** 2)
-    return excess

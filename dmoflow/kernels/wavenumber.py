@@ -7,20 +7,23 @@ from dmoflow.kernels.fft import PAIR, fast_length, fft, get, put, roots_of_unity
 from dmoflow.kernels.lanes import LANES, aligned_zeros, inlined, load, splat, transpose
 
 # The slope filter's taper: this fraction of the frequency at its edge, but never narrower than
-# _LEAST_TAPER (cycles per sample), so that its response is short in time and along the line.
+# LEAST_TAPER (cycles per sample), so that its response is short in time and along the line.
 SLOPE_TAPER = 0.13
 LEAST_TAPER = 1 / 128
 FREQUENCY_TAPER = 0.2  # above the highest frequency, as a fraction of it
 
 
 class Spectrum:
-    """A section against wavenumber k >= 0 and time: `values[k]` holds real and imaginary rows."""
+    """A section against wavenumber k >= 0 and time: `values[k]` holds real and imaginary rows.
 
-    def __init__(self, traces: int, samples: int) -> None:
-        self.traces, self.samples = traces, samples
+    The rows start `lead` samples, a multiple of 32, before the section does.
+    """
+
+    def __init__(self, traces: int, samples: int, lead: int) -> None:
+        self.traces, self.samples, self.lead = traces, lead + samples, lead
         rows = -(-(traces // 2 + 1) // LANES) * LANES
         # An odd number of cache lines keeps a column from crowding into one cache set.
-        width = -(-samples // PAIR) * PAIR + LANES
+        width = lead + -(-samples // PAIR) * PAIR + LANES
         self.values = aligned_zeros(rows * 2 * width).reshape(rows, 2, width)
 
     def take(self, section: np.ndarray, gain: np.ndarray, first: int, start: int) -> None:
@@ -28,16 +31,18 @@ class Spectrum:
 
         Samples before `first` are taken as zero.
         """
-        _forward(section, gain, first, start, self.values, self.traces, *_workspace(self.traces))
+        work = _workspace(self.traces)
+        _forward(section, gain, first, start, self.values, self.lead, self.traces, *work)
 
     def keep_slopes(self, steepest: float, highest: float) -> None:
-        """Remove slopes beyond `steepest` (samples per trace) and cycles per sample above `highest`."""
+        """Keep slopes to `steepest` samples per trace, and to `highest` cycles per sample."""
         length = fast_length(self.values.shape[2] + max(96, self.samples // 16))
         _filter(self.values, self.traces, steepest, highest, length, *_workspace(length))
 
     def add_to(self, section: np.ndarray, start: int) -> None:
-        """Transform back, and add the traces from `start` on, which may be negative, to `section`."""
-        _inverse(self.values, self.traces, start % self.traces, section, *_workspace(self.traces))
+        """Transform back, and add to `section` the traces from `start` (maybe negative) on."""
+        work = _workspace(self.traces)
+        _inverse(self.values, self.lead, self.traces, start % self.traces, section, *work)
 
 
 def _workspace(length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -67,6 +72,7 @@ def _forward(
     first: int,
     start: int,
     spectrum: np.ndarray,
+    lead: int,
     length: int,
     work: np.ndarray,
     spare: np.ndarray,
@@ -89,13 +95,14 @@ def _forward(
         for k in range(length // 2 + 1):
             ar, ai = get(both, PAIR * k)
             br, bi = get(both, PAIR * (length - k if k else 0))
-            put(spectrum, 2 * k * width + t, ar + br, ai + bi)
-            put(spectrum, (2 * k + 1) * width + t, ai - bi, br - ar)
+            put(spectrum, 2 * k * width + lead + t, ar + br, ai + bi)
+            put(spectrum, (2 * k + 1) * width + lead + t, ai - bi, br - ar)
 
 
 @kernel
 def _inverse(
     spectrum: np.ndarray,
+    lead: int,
     length: int,
     start: int,
     section: np.ndarray,
@@ -107,8 +114,8 @@ def _inverse(
     width, scale = spectrum.shape[2], np.float32(1 / length)
     for t in range(0, samples, PAIR):
         for k in range(length // 2 + 1):
-            early_r, late_r = get(spectrum, 2 * k * width + t)
-            early_i, late_i = get(spectrum, (2 * k + 1) * width + t)
+            early_r, late_r = get(spectrum, 2 * k * width + lead + t)
+            early_i, late_i = get(spectrum, (2 * k + 1) * width + lead + t)
             # Exchanging k and -k makes the forward transform an inverse one.
             if 0 < k < length // 2:
                 put(work, PAIR * (length - k), early_r - late_i, late_r + early_i)

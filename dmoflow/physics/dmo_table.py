@@ -117,7 +117,7 @@ def make_table(
 
 
 def guard_taper(relative_slope: np.ndarray) -> np.ndarray:
-    """Return 1 up to the steepest wanted slope, fading evenly in frequency to 0 at GUARD times it."""
+    """Return 1 to the steepest wanted slope, fading evenly in frequency to 0 at GUARD times it."""
     return smooth_step((GUARD / np.maximum(relative_slope, 1) - 1) / (GUARD - 1))
 
 

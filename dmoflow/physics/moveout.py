@@ -30,7 +30,7 @@ def moveout_slowness(
 
 
 def hale_gamma(layers: Layers, time: np.ndarray) -> np.ndarray:
-    """Return the factor on p^2 in V(z) DMO: Hale's equation 2.10, 1 + 12 eta_eff - t V'/V in VTI."""
+    """Return V(z) DMO's factor on p^2: Hale's equation 2.10, or 1 + 12 eta_eff - t V'/V."""
     vnmo, eta = layers.effective(time)
     interval = np.interp(time, layers.time, layers.vnmo)
     return 1 + 12 * eta - ((interval / vnmo) ** 2 - 1) / 2

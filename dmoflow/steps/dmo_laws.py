@@ -27,6 +27,11 @@ class Operator:
     time: Axis
     spacing: float  # m between midpoints
 
+    @property
+    def lead(self) -> int:
+        """Samples kept before a delayed trace until it is filtered, so that no cut rings."""
+        return 128 if self.time.start > 0 else 0
+
     def table(self, place: float, offset: float) -> DmoTable:
         """Return the table for one offset (m), with the velocity under one midpoint (m)."""
         time, slope, limit, law = _profile(self, place)
@@ -53,9 +58,11 @@ class _Profile(NamedTuple):
 
 @functools.lru_cache(64)
 def _plan(operator: Operator, place: float, offset: float, first: int) -> Plan:
-    time = operator.time
+    (start, step, samples), lead = operator.time, operator.lead
     table = operator.table(place, offset)
-    return make_plan(table, time.start, time.step, operator.spacing, first, time.size)
+    return make_plan(
+        table, start - lead * step, step, operator.spacing, lead + first, lead + samples
+    )
 
 
 @functools.lru_cache(32)

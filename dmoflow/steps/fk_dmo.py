@@ -91,6 +91,7 @@ class _Sum:
 
     def add(self, tile: Tile) -> None:
         stage, held = self.stage, tile.region.midpoints
+        times = stage.operator.time.size, stage.operator.lead
         for section, offset in zip(tile.amplitude, stage.offset[tile.region.offsets], strict=True):
             if offset == 0 and not stage.filters:
                 self.section += section[self.run.start - held.start : self.run.stop - held.start]
@@ -109,11 +110,11 @@ class _Sum:
                 if zone not in self.totals:
                     # Long enough that what wraps round lands outside the output.
                     span = max(output.stop - source.start, source.stop - output.start)
-                    self.totals[zone] = Spectrum(fast_length(span + self.halo), traces.shape[1])
+                    self.totals[zone] = Spectrum(fast_length(span + self.halo), *times)
                 total = self.totals[zone]
                 rise, fall = ((cells - edge) / _RAMP + 0.5 for edge in zone[:2])
                 gain = (smooth_step(rise) - smooth_step(fall)).astype(np.float32)
-                spectrum = Spectrum(total.traces, total.samples)
+                spectrum = Spectrum(total.traces, *times)
                 spectrum.take(traces, gain, first, int(cells[0]) - source.start)
                 plan = stage.operator.plan(zone.place, float(offset), first)
                 add_dmo(spectrum, plan, (1 + 2 * FREQUENCY_TAPER) * stage.highest, total)

@@ -1,6 +1,7 @@
 """Mix neighbouring offsets after NMO, until each section is full enough for DMO."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import xarray as xr
@@ -50,7 +51,7 @@ def _group_edges(offset: np.ndarray, mix: int) -> np.ndarray:
     side = offset >= 0 if offset.max() > 0 else np.zeros(offset.size, bool)
     breaks = [0, *(np.flatnonzero(np.diff(side) | wide) + 1), offset.size]
     edges = [offset.size]
-    for start, stop in zip(breaks, breaks[1:], strict=False):
+    for start, stop in pairwise(breaks):
         groups = max((stop - start) // mix, 1)
         edges += [start + (stop - start) * i // groups for i in range(groups)]
     return np.sort(edges)

@@ -24,7 +24,7 @@ Law = Literal["exact", "hyperbolic", "eta", "muir"]
 
 _OFFSET_NODES = 64  # evenly spaced in sqrt(offset)
 # Between two tables, Vnmo changes by at most this fraction: their blend is then within 0.03%.
-_PROFILE_SPACING = 0.03
+_PROFILE_SPACING = 0.02
 _STRETCH_MUTE = 1.5
 
 
@@ -129,7 +129,8 @@ class _Nmo(Stage):
 
 def _profile_places(velocity: Velocity) -> np.ndarray:
     """Return the model's midpoints, and more between those whose velocities differ much."""
-    change = np.abs(np.diff(np.log(velocity.vnmo), axis=0)).max(1, initial=0)
+    slower = np.minimum(velocity.vnmo[1:], velocity.vnmo[:-1])
+    change = np.abs(np.diff(velocity.vnmo, axis=0) / slower).max(1, initial=0)
     parts = np.concatenate([[0], np.cumsum(np.maximum(np.ceil(change / _PROFILE_SPACING), 1))])
     return np.interp(np.arange(parts[-1] + 1), parts, velocity.midpoint)
 

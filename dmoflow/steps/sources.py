@@ -120,7 +120,7 @@ class ArraySource:
 
 
 def trace_arrays(survey: xr.Dataset) -> dict[str, Any]:
-    """Return the amplitudes, in blocks of whole traces, and the headers, all with an offset axis."""
+    """Return the amplitudes, in blocks of whole traces, and the headers, with an offset axis."""
     if "offset" not in survey["amplitude"].dims:
         offset = float(survey["offset"]) if "offset" in survey.coords else 0.0
         survey = survey.drop_vars("offset", errors="ignore").expand_dims(offset=[offset])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -111,7 +112,7 @@ def header_names(stages: Iterable[Stage]) -> set[str]:
 def spans(blocks: Iterable[int]) -> list[slice]:
     """Turn block sizes into the slices that they cover."""
     edges = np.cumsum((0, *blocks)).tolist()
-    return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+    return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
 def even_blocks(size: int, target: int, unit: int = 1) -> tuple[int, ...]:

@@ -66,7 +66,7 @@ def axis(survey: xr.Dataset, name: str) -> Axis:
     regular = Axis(float(values[0]), float(values[-1] - values[0]) / (values.size - 1), values.size)
     if not regular.step > 0 or np.abs(values - regular.values).max() > 0.01 * regular.step:
         raise InputError(
-            f"The survey's {name} axis must rise in equal steps. Select it with a slice, not a list."
+            f"The survey's {name} axis must rise in equal steps. Select with a slice, not a list."
         )
     return regular
 

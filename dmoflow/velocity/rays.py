@@ -2,7 +2,13 @@
 
 import numpy as np
 
-from dmoflow.kernels.rays import fill_slopes, flat_times, normal_rays, trace_leg, zero_offset_excess
+from dmoflow.kernels.rays import flat_times, trace_leg
+from dmoflow.kernels.zero_offset import (
+    fill_slopes,
+    normal_rays,
+    touch_isochrons,
+    zero_offset_excess,
+)
 from dmoflow.physics.dmo_table import STEEPEST_NODE
 from dmoflow.physics.layers import Layers
 
@@ -52,11 +58,18 @@ class ExactLaw:
 
     def excess(self, half_offset: float) -> tuple[np.ndarray, np.ndarray]:
         """Return G^2 - tn^2 on (sign of p, time, slope), and the conversion point at each time."""
+        excess, point = self._side(half_offset)
+        if not self._converted:
+            return excess[None], np.zeros_like(point)
         # Reversing the offset mirrors the operator.
-        halves = (half_offset, -half_offset) if self._converted else (half_offset,)
-        sides = [zero_offset_excess(*self._geometry, self._traced, self._normal, h) for h in halves]
-        point = sides[0][1] if self._converted else np.zeros_like(sides[0][1])
-        return np.array([fill_slopes(side, self._slope, _SLOPE_STRIDE) for side, _ in sides]), point
+        return np.array([excess, self._side(-half_offset)[0]]), point
+
+    def _side(self, half_offset: float) -> tuple[np.ndarray, np.ndarray]:
+        rays = *self._geometry, self._traced, self._normal, half_offset
+        excess, point, flat = zero_offset_excess(*rays)
+        if self._converted:
+            touch_isochrons(*rays, excess, point, flat)
+        return fill_slopes(excess, self._slope, _SLOPE_STRIDE), point
 
 
 def _legs(layers: Layers) -> tuple[np.ndarray, np.ndarray]:
