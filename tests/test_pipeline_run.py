@@ -281,7 +281,7 @@ def test_check_sizes_the_run_and_writes_nothing(folder, capsys, source):
 def test_a_run_here_is_lean_and_shows_a_bar_on_a_terminal(folder):
     script = (
         "import atexit, sys; from dmoflow.cli import main;"
-        "heavy = {'distributed', 'matplotlib', 'zarr', 'scipy.signal', 'scipy.optimize'};"
+        "heavy = {'distributed', 'matplotlib', 'zarr', 'scipy.linalg', 'scipy.sparse'};"
         "atexit.register(lambda: print(sorted(heavy & {*sys.modules}))); main()"
     )
     ours, theirs = pty.openpty()

@@ -1,6 +1,5 @@
 """The `dmoflow` command. Each subcommand is the function `command` of the module of its name."""
 
-import os
 import signal
 import sys
 import warnings
@@ -13,6 +12,7 @@ import typer
 
 from dmoflow import __version__
 from dmoflow._support.errors import DmoflowError, DmoflowWarning
+from dmoflow.cli.startup import tune_process
 from dmoflow.pipeline.messages import say
 from dmoflow.pipeline.signals import Terminated, stopping_on_sigterm
 
@@ -24,23 +24,20 @@ COMMANDS = (
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run a command, and exit with 0 for success, 2 for bad input or 1 for a failed run."""
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
-    # Dask supplies the parallelism, so that --workers N means N cores.
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(name, "1")
-    # A console that cannot show a file's name must not fail the run.
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings(), stopping_on_sigterm():
-            _print_warnings()
-            sys.exit(_invoke(arguments))
+        with stopping_on_sigterm():
+            if arguments is None:
+                arguments = sys.argv[1:]
+                tune_process(next(iter(arguments), None))
+            with warnings.catch_warnings():
+                _print_warnings()
+                sys.exit(_invoke(list(arguments)))
     except DmoflowError as error:
         _fail(str(error), error.exit_status)
     except Terminated:
-        _fail("Stopped by SIGTERM. Run the same command to resume.", 128 + signal.SIGTERM)
+        _fail("Stopped by SIGTERM.", 128 + signal.SIGTERM)
     except KeyboardInterrupt:
-        _fail("Stopped. Run the same command to resume.", 128 + signal.SIGINT)
+        _fail("Stopped by Ctrl-C.", 128 + signal.SIGINT)
     except MemoryError:
         _fail("Out of memory. Use fewer --workers, or a machine with more memory.", 1)
     except OSError as error:

@@ -150,6 +150,8 @@ def _recorded(products: Products, record: Record, place: _Place, force: bool) ->
         # Bad input that is found before anything was made changes no file.
         if not isinstance(error, InputError) or products.made:
             failed = isinstance(error, Exception)
+            if not failed:
+                record.progress.note("Stopping. The same command will resume from here.")
             reason = str(_as_failure(error)) if isinstance(error, Exception) else None
             with suppress(DmoflowError):  # as on a full disk: the first error matters more
                 _keep(products.line, record.as_dict("failed" if failed else "stopped", reason))

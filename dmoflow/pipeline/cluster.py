@@ -37,7 +37,7 @@ def connected(connection: Connection) -> Iterator[Client]:
     if isinstance(target, Client):
         yield target
         return
-    with _quiet():
+    with quiet():
         client = _connect(target, connection)
         try:
             yield client
@@ -194,7 +194,7 @@ def _security(connection: Connection) -> Security:
         if not os.path.isfile(path) or not os.access(path, os.R_OK):
             raise InputError(f"{path}: cannot read this TLS file. Check its path and its owner.")
     security = Security(**given, **({"require_encryption": True} if given else {}))
-    if given and not (security.tls_ca_file and security.tls_client_cert):
+    if given and not _has_certificate(security):
         raise InputError("TLS needs --tls-ca-file, --tls-cert and --tls-key together.")
     try:
         security.get_connection_args("client")
@@ -206,9 +206,14 @@ def _security(connection: Connection) -> Security:
     return security
 
 
+def _has_certificate(security: Security) -> bool:
+    files = security.get_tls_config_for_role("client")
+    return bool(files["ca_file"] and files["cert"])
+
+
 def _address(text: str, security: Security) -> str:
     """Return the full address that `text` gives, having checked that `security` suits it."""
-    has_certificate = bool(security.tls_ca_file and security.tls_client_cert)
+    has_certificate = _has_certificate(security)
     if text.endswith(".json"):
         text = _address_in_file(text)
     address = text if "://" in text else f"{'tls' if has_certificate else 'tcp'}://{text}"
@@ -264,7 +269,7 @@ def _why_unreachable(address: str, error: BaseException) -> str:
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet() -> Iterator[None]:
     """Hide the tracebacks that Dask logs about faults which we report in a sentence."""
     loggers = [logging.getLogger(name) for name in ("distributed", "tornado", "asyncio")]
     loggers.append(logging.getLogger("distributed.client"))

@@ -121,7 +121,7 @@ class _Builder:
     def sequence(self, place: Place) -> list[Any]:
         items: list[Any] = []
         while not isinstance(event := next(self.events), yaml.SequenceEndEvent):
-            self.result.origins[*place, len(items)] = event.start_mark.line + 1
+            self.result.origins[*place, len(items)] = _line(event)
             items.append(self.value(event, (*place, len(items))))
         return items
 
@@ -136,7 +136,7 @@ class _Builder:
             if key in items:
                 first = self.result.origins[*place, key]
                 raise self.refusal(event, f"'{key}' is repeated from line {first}. Keep one.")
-            self.result.origins[*place, key] = event.start_mark.line + 1
+            self.result.origins[*place, key] = _line(event)
             items[key] = self.value(next(self.events), (*place, key))
         merged = items.pop("<<", [])
         for defaults in merged if isinstance(merged, list) else [merged]:
@@ -157,7 +157,11 @@ class _Builder:
             )
 
     def refusal(self, event: Any, message: str) -> InputError:
-        return InputError(f"{self.result.name}, line {event.start_mark.line + 1}: {message}")
+        return InputError(f"{self.result.name}, line {_line(event)}: {message}")
+
+
+def _line(event: Any) -> int:
+    return int(event.start_mark.line) + 1
 
 
 def _scalar(text: str) -> Any:
@@ -187,6 +191,6 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str) -> str:
         fix = "Put a pattern or a template in quotes."
     else:
         fix = "Check the indentation, the brackets, and the space after each colon."
-    start = error.context_mark
-    opened = f" (in what starts on line {start.line + 1})" if start and start.line < number else ""
+    start = error.context_mark.line if error.context_mark else number
+    opened = f" (in what starts on line {start + 1})" if start < number else ""
     return f"line {number + 1}: this is not valid YAML: {error.problem}{opened}. {fix}"

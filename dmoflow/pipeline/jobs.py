@@ -59,7 +59,13 @@ def submit(
             if fault is not None:
                 raise InputError(f"On worker {worker}: {fault}")
         job = {"job": name, "pipeline": definition.document.name, "state": "queued", "stage": ""}
-        empty = {"progress": 0.0, "error": None, "lines": [], "submitted": now(), "finished": None}
+        empty: Job = {
+            "progress": 0.0,
+            "error": None,
+            "lines": [],
+            "submitted": now(),
+            "finished": None,
+        }
         on_scheduler(client, add_job, scrubbed({**job, **empty}))
         try:
             with talking_to(client):

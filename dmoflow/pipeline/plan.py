@@ -91,7 +91,7 @@ def _source(products: Products) -> xr.Dataset:
 def _to_do(products: Products) -> list[str]:
     if products.up_to_date():
         return []
-    stages = {
+    stages: dict[str, list[Any]] = {
         "ingest": [products.ingested],
         "estimate": [products.estimated],
         "refine": [products.refined],

@@ -142,11 +142,11 @@ def _check_outputs(line: Line) -> None:
                 ("report",), f"{shown(line.report)} is not a dmoflow report. Choose another name."
             )
     others = [(("report",), line.report), (("work",), f"{line.work}/receipts")]
-    for place, path in [*written, *others]:
+    for spot, inner in [*written, *others]:
         for store in (*line.inputs, *line.surveys):
-            if path is not None and path.startswith(f"{store}/"):
+            if inner is not None and inner.startswith(f"{store}/"):
                 raise line.pipeline.document.error(
-                    place, f"{shown(path)} lies inside {shown(store)}. Choose another path."
+                    spot, f"{shown(inner)} lies inside {shown(store)}. Choose another path."
                 )
 
 

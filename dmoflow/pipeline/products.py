@@ -44,7 +44,9 @@ class Products:
             self.ingested = Product(
                 self._place("ingest", line.inputs[0], slot, ".zarr"), fingerprint
             )
-        self.estimated = self.refined = self.table = None
+        self.estimated: Product | None = None
+        self.refined: Product | None = None
+        self.table: Product | None = None
         self.saves: dict[int, Product] = {}
         velocity = None
         for index, step in enumerate(line.steps):

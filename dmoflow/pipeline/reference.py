@@ -54,7 +54,12 @@ def _part(name: str) -> str:
         return _table(("Limit", "At most"), limits)
     if name == "steps":
         return "\n\n".join(map(_step, STEP_MODULES))
-    own = {"velocity": VelocityValues, "table": VelocityFile, "cluster": Cluster, "slurm": Slurm}
+    own: dict[str, Any] = {
+        "velocity": VelocityValues,
+        "table": VelocityFile,
+        "cluster": Cluster,
+        "slurm": Slurm,
+    }
     return _fields(own.get(name) or options_model(name))
 
 
@@ -85,7 +90,11 @@ def _values(field: dict[str, Any], shared: dict[str, Any]) -> str:
     if "$ref" in field:
         field = shared[field["$ref"].rpartition("/")[2]]
     if "anyOf" in field:
-        choices = (_values(part, shared) for part in field["anyOf"] if part.get("type") != "null")
+        # YAML reads the word true as a Boolean, which a step may accept in that word's place.
+        parts = [
+            p for p in field["anyOf"] if p.get("type") != "null" and p.get("const") is not True
+        ]
+        choices = (_values(part, shared) for part in parts)
         return " or ".join(dict.fromkeys(choices))
     if "enum" in field or "const" in field:
         return ", ".join(f"`{value}`" for value in field.get("enum") or [field["const"]])

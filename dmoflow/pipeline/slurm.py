@@ -1,15 +1,17 @@
 """Start workers as SLURM jobs for the length of one run."""
 
 import os
+import shlex
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
 
 from dmoflow._support.errors import InputError
+from dmoflow.pipeline.cluster import quiet
 from dmoflow.pipeline.engine import ClusterError
 from dmoflow.pipeline.sections import Slurm
 
@@ -27,14 +29,12 @@ def slurm_cluster(options: Slurm) -> Iterator[Any]:
             "--workers N to run here."
         )
     with ExitStack() as stack:
-        # The jobs read this run's keys from a folder that the nodes share and only we can open.
-        shared = dask.config.get("jobqueue.slurm.shared-temp-directory", None) or os.getcwd()
-        keys = stack.enter_context(tempfile.TemporaryDirectory(prefix=".dmoflow-", dir=shared))
+        stack.enter_context(quiet())
+        keys = stack.enter_context(_private_folder())
         try:
             cluster = SLURMCluster(**_arguments(options), shared_temp_directory=keys)
-            stack.callback(cluster.close)
-            cluster.scale(jobs=options.jobs)
-            cluster.sync(cluster._correct_state)  # else a refusal by sbatch is only logged
+            stack.callback(_close, cluster)
+            cluster.sync(_queue, cluster, options.jobs)
         except ImportError:
             raise InputError(
                 "Keys for TLS need the package cryptography. Install dmoflow[slurm]."
@@ -43,6 +43,35 @@ def slurm_cluster(options: Slurm) -> Iterator[Any]:
             reason = str(error.__cause__ or error).split("stderr:")[-1].strip()
             raise ClusterError(f"SLURM did not take the jobs: {reason}") from None
         yield cluster
+
+
+async def _queue(cluster: Any, jobs: int) -> None:
+    """Queue the jobs and wait for sbatch's answer, which `scale` alone would only log."""
+    cluster.scale(jobs=jobs)
+    await cluster._correct_state()
+
+
+def _close(cluster: Any) -> None:
+    with suppress(AssertionError):  # Dask's complaint that a refused job was never closed
+        cluster.close()
+    for name in ("ca_file", "cert", "key"):
+        if (file := getattr(cluster, f"_job_{name}", None)) is not None:
+            file.close()
+
+
+def _private_folder() -> tempfile.TemporaryDirectory[str]:
+    """Return a folder for this run's keys, which the nodes share and only this user can open."""
+    setting = "jobqueue.slurm.shared-temp-directory"
+    chosen = dask.config.get(setting, None)
+    for place in [chosen] if chosen else [os.getcwd(), "~"]:
+        folder = os.path.expanduser(os.path.expandvars(place))
+        # dask-jobqueue puts the path into the batch script without quotes.
+        if shlex.quote(folder) == folder and os.access(folder, os.W_OK):
+            return tempfile.TemporaryDirectory(prefix=".dmoflow-", dir=folder)
+    raise InputError(
+        "SLURM's workers need a writable, shared folder for their keys, with no space or quote in "
+        f"its path. Run from one, or set {setting} in Dask's configuration."
+    )
 
 
 def _arguments(options: Slurm) -> dict[str, Any]:

@@ -1,0 +1,43 @@
+"""Start and end quickly. On a line of ordinary size, Python's own overhead rivals the work."""
+
+import atexit
+import gc
+import os
+import sys
+from importlib import import_module
+
+# Libraries that import these parts of SciPy only to learn whether they are there.
+_PROBED = {
+    "dask.array": ("scipy.sparse", "scipy.fftpack"),
+    "numba.np.arraymath": ("scipy.linalg",),
+}
+
+
+def tune_process(command: str | None) -> None:
+    """Set up a process that exists only to run this command."""
+    # Dask supplies the parallelism, so that --workers N means N cores.
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    # Imports make a million objects that live for good. Searching them for cycles, on the way and
+    # at the end, would take a quarter of a short run. Arrays are freed by their counts anyway.
+    gc.set_threshold(100_000, 20, 20)
+    atexit.register(gc.freeze)
+    # A console that cannot show a file's name must not fail the run.
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    if command == "run" and not {"-h", "--help"} & set(sys.argv):
+        _import_without_probes()
+
+
+def _import_without_probes() -> None:
+    """Whatever really needs these parts of SciPy can still import them afterwards."""
+    for library, parts in _PROBED.items():
+        hidden = [part for part in parts if part not in sys.modules]
+        sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+        try:
+            import_module(library)
+        except ImportError:
+            pass  # this release does need them, and gets them when it is imported as usual
+        finally:
+            for part in hidden:
+                del sys.modules[part]
