@@ -181,11 +181,22 @@ class Crash(BaseException):
     pass
 
 
-@pytest.mark.parametrize("atomic", [True, False])
-def test_a_crash_at_any_point_of_the_swap_leaves_one_whole_output(tmp_path, monkeypatch, atomic):
-    old, new = (noise_survey(seed, (2, 3, 4)) for seed in (0, 1))
-    if not atomic:
+@pytest.mark.parametrize("system", ["atomic", "two renames", "overlay"])
+def test_a_crash_at_any_point_of_the_swap_leaves_one_whole_output(tmp_path, monkeypatch, system):
+    old, new = (
+        noise_survey(seed, (2, 3, 4))[["amplitude"]].reset_coords(drop=True) for seed in (0, 1)
+    )
+    rename = os.rename
+
+    def rename_on_overlay(source, target):
+        if source.endswith("out.zarr"):
+            raise OSError(errno.EXDEV, "Invalid cross-device link")
+        rename(source, target)
+
+    if system != "atomic":
         monkeypatch.setattr(staging, "_exchange", lambda *_: False)
+    if system == "overlay":
+        monkeypatch.setattr(os, "rename", rename_on_overlay)
     seen = []
     for allowed in range(100):
         output = tmp_path / str(allowed) / "out.zarr"
@@ -208,10 +219,10 @@ def test_a_crash_at_any_point_of_the_swap_leaves_one_whole_output(tmp_path, monk
                 break
             except Crash:
                 pass
-        if output.exists():
+        if (output / "zarr.json").exists():
             found = dmoflow.open_survey(output)
         else:
-            assert not atomic
+            assert system != "atomic"
             with pytest.warns(dmoflow.DmoflowWarning, match="replacing"):
                 found = dmoflow.open_survey(output)
         assert found.equals(old) or found.equals(new)

@@ -16,7 +16,7 @@ from dmoflow.kernels.stack import count_live, normalise, trim_to_signal
 from dmoflow.steps.flow import Chunks, Flow, Grid, flow_of
 from dmoflow.steps.registry import step
 from dmoflow.steps.sources import Reader
-from dmoflow.steps.tiles import Region, Tile, even_blocks
+from dmoflow.steps.tiles import Region, Tile, even_blocks, spans
 from dmoflow.survey.model import CHUNK_MIDPOINTS, Axis, axis, last_step, require_gathers
 from dmoflow.survey.resume import PartialSums
 
@@ -51,8 +51,11 @@ def stack(survey: xr.Dataset) -> xr.Dataset:
 
     result = survey.drop_dims("offset", errors="ignore").drop_vars("offset", errors="ignore")
     if "fold" in survey and "offset" in survey["fold"].dims:
-        fold = survey["fold"].sum("offset", keep_attrs=True).astype(np.int32)
-        result["fold"] = fold.chunk(midpoint=chunks[1]) if fold.chunks else fold
+        fold = survey["fold"]
+        if fold.chunks and "midpoint" in fold.dims:
+            result["fold"] = ("midpoint", _total_fold(flow, chunks), fold.attrs)
+        else:
+            result["fold"] = fold.sum("offset", keep_attrs=True).astype(np.int32)
     return result.assign(amplitude=(("midpoint", "time"), section, survey["amplitude"].attrs))
 
 
@@ -75,6 +78,18 @@ def _stack_tiles(flow: Flow, samples: int) -> Chunks:
     # A short line still makes enough tasks to share between a few cores.
     per_task = min(_OFFSETS_PER_TASK, max(1, offsets * len(runs) // 8))
     return even_blocks(offsets, per_task, flow.chunks[0][0]), runs
+
+
+def _total_fold(flow: Flow, chunks: Chunks) -> da.Array:
+    """Return the stack's fold, made from the headers alone by one task for each run."""
+    name, offsets = f"stack-fold-{tokenize(flow.token, chunks)}", slice(0, sum(chunks[0]))
+    regions = {(name, i): Region(offsets, run) for i, run in enumerate(spans(chunks[1]))}
+    graph = flow.layer(name, regions, _sum_fold, amplitude=False)
+    return da.Array(graph, name, (chunks[1],), meta=np.empty(0, np.int32))
+
+
+def _sum_fold(reader: Reader, region: Region) -> np.ndarray:
+    return reader.read(region, amplitude=False).fold.sum(axis=0).astype(np.int32)
 
 
 @dataclass(frozen=True)

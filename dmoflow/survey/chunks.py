@@ -15,7 +15,7 @@ from numcodecs import blosc
 
 from dmoflow._support.errors import RunError
 from dmoflow._support.paths import shown
-from dmoflow.survey.storage import checksum, failing_as, get, get_json, put
+from dmoflow.survey.storage import checksum, failing_as, get, get_json, is_intact, put
 
 # Zarr v3's description of what `ChunkedArray` writes; docs/performance.md says why this codec.
 COMPRESSORS = (
@@ -101,7 +101,7 @@ class ChunkedArray:
             with failing_as(self.store, f"write chunk {self.key(index)}"):
                 put(self.store, self.key(index), packed, checksum(packed))
 
-    def _packed(self, index: tuple[int, ...]) -> bytes | str:
+    def _packed(self, index: tuple[int, ...]) -> memoryview | str:
         """Return a chunk's compressed bytes, or a phrase that says why there are none."""
         key = self.key(index)
         with failing_as(self.store, f"read chunk {key}"):
@@ -109,9 +109,12 @@ class ChunkedArray:
                 stored = get(f"{self.store}/{key}")
             except FileNotFoundError:
                 return f"chunk {key} is missing"
-        packed, size = stored[:-4], math.prod(self.chunks) * np.dtype(self.dtype).itemsize
+        packed, size = (
+            memoryview(stored)[:-4],
+            math.prod(self.chunks) * np.dtype(self.dtype).itemsize,
+        )
         # Bytes 4 to 8 of a Blosc header hold the decoded size.
-        if stored[-4:] != checksum(packed) or packed[4:8] != size.to_bytes(4, "little"):
+        if not is_intact(stored) or packed[4:8] != size.to_bytes(4, "little"):
             return f"chunk {key} is corrupt (bad checksum)"
         return packed
 

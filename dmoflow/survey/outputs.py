@@ -16,8 +16,8 @@ from dask.highlevelgraph import MaterializedLayer
 from dmoflow._support.errors import InputError
 from dmoflow._support.paths import PathLike, filesystem, is_url, shown
 from dmoflow.survey.chunks import MANIFEST, ChunkedArray
-from dmoflow.survey.staging import is_work, read_journal, work_folder
-from dmoflow.survey.storage import SCRATCH, entries, failing_as, get_json, resolved
+from dmoflow.survey.staging import is_work, read_journal, stranded_store, work_folder
+from dmoflow.survey.storage import SCRATCH, entries, failing_as, get_json, is_file, resolved
 from dmoflow.survey.store import require_known_version
 
 _TRACE_SUFFIXES = (".sgy", ".segy", ".su")
@@ -141,22 +141,21 @@ def _require_writable(path: PathLike, target: str) -> None:
 
 
 def _require_replaceable(path: PathLike, target: str) -> None:
-    fs, inner = filesystem(target)
     work = work_folder(target)
-    if fs.isfile(work_folder(inner)) or not all(map(is_work, entries(work).keys() - _LITTER)):
+    if is_file(work) or not all(map(is_work, entries(work).keys() - _LITTER)):
         raise InputError(
             f"{shown(work)} holds something else, and is needed for unfinished work on "
             f"{shown(path)}. Move it, or choose another output."
         )
-    if fs.isfile(inner):
+    if is_file(target):
         raise InputError(f"{shown(path)} is a file, not a store. Choose another output.")
     held = {name: kind for name, kind in entries(target).items() if name not in _LITTER}
     if not held:
         return
     attrs = (get_json(f"{target}/zarr.json") or {}).get("attributes", {})
     require_known_version(path, attrs)
-    manifest, journal = get_json(f"{target}/{MANIFEST}"), read_journal(target)
-    half_made = is_url(target) and (journal.get("in_place") or journal.get("swapping"))
+    manifest = get_json(f"{target}/{MANIFEST}")
+    half_made = not attrs and (read_journal(target).get("in_place") or stranded_store(target))
     if not (manifest or half_made or ("format_version" in attrs and "history" in attrs)):
         raise InputError(
             f"{shown(path)} holds something else than a dmoflow store. Choose another output."

@@ -14,7 +14,7 @@ from dask.task_spec import DataNode, Task
 from dmoflow._support.errors import RunError
 from dmoflow._support.paths import shown
 from dmoflow.survey.chunks import ChunkedArray
-from dmoflow.survey.storage import checksum, failing_as, files_under, get, put
+from dmoflow.survey.storage import checksum, failing_as, files_under, get, is_intact, put
 
 _CHECKS_PER_TASK = 64
 
@@ -109,5 +109,4 @@ def _is_sound(folder: str, file: str) -> bool:
 def _checked(folder: str, file: str) -> bytes | None:
     with failing_as(folder, f"read the partial sum {file}"):
         stored = get(f"{folder}/{file}")
-    data = stored[:-4]
-    return data if data and stored[-4:] == checksum(data) else None
+    return stored[:-4] if is_intact(stored) else None

@@ -5,6 +5,7 @@ by a random id, so the late tasks of an abandoned job cannot reach the tiles of 
 """
 
 import ctypes
+import errno
 import json
 import os
 import re
@@ -131,8 +132,19 @@ def _move_over(store: str, target: str) -> None:
         os.chmod(store, os.stat(target).st_mode & 0o7777)
         if _exchange(store, target):
             return
-        os.rename(target, f"{store}.old")
+        try:
+            os.rename(target, f"{store}.old")
+        except OSError as error:
+            if error.errno != errno.EXDEV:
+                raise
+            _remove_store(target)  # a folder in a container's image cannot be renamed
     os.rename(store, target)
+
+
+def _remove_store(store: str) -> None:
+    """Delete a store, starting with what lets it be opened, and read by those who have it open."""
+    for path in (f"{store}/zarr.json", f"{store}/{MANIFEST}", store):
+        remove(path)
 
 
 def _exchange(first: str, second: str) -> bool:
@@ -145,8 +157,7 @@ def _exchange(first: str, second: str) -> bool:
 def _copy_over(store: str, target: str) -> None:
     """Copy within the object store. zarr.json goes first and comes last, so no mixture opens."""
     (fs, source), (_, destination) = filesystem(store), filesystem(target)
-    for first in (f"{target}/zarr.json", f"{target}/{MANIFEST}", target):
-        remove(first)
+    _remove_store(target)
     for keys in (sorted(files_under(store) - {"zarr.json"}), ["zarr.json"]):
         sources, copies = ([f"{root}/{key}" for key in keys] for root in (source, destination))
         fs.copy(sources, copies, on_error="raise")

@@ -16,6 +16,7 @@ from dmoflow._support.errors import DmoflowError, RunError
 from dmoflow._support.paths import PathLike, absolute, filesystem, is_url, shown
 
 SCRATCH = ".tmp"  # the folder, in a store that is being written, for files that are not yet whole
+_RESIDUE = 0x48674BC7  # the CRC-32C of any bytes followed by their own
 
 _FIXES = {
     errno.ENOSPC: "The disk is full: free some space, and run again.",
@@ -58,6 +59,11 @@ def failing_as(path: PathLike, doing: str, kind: type[DmoflowError] = RunError) 
 def checksum(data: bytes) -> bytes:
     """Return the four bytes that Zarr's crc32c codec puts after `data`."""
     return int(google_crc32c.value(data)).to_bytes(4, "little")
+
+
+def is_intact(stored: bytes) -> bool:
+    """Tell whether bytes end in the checksum of the rest, without copying them."""
+    return len(stored) > 4 and google_crc32c.value(stored) == _RESIDUE
 
 
 def get(path: str) -> bytes:
@@ -128,8 +134,19 @@ def entries(folder: str) -> dict[str, bool]:
     return {name: kind == "directory" for name, kind in names if name}
 
 
+def is_file(path: str) -> bool:
+    """Tell whether a path names a file."""
+    if not is_url(path):
+        return os.path.isfile(path)
+    fs, inner = filesystem(path)
+    return fs.isfile(inner)
+
+
 def files_under(folder: str) -> set[str]:
     """Return the path of every file under a folder, relative to it."""
+    if not is_url(folder):
+        walk = os.walk(folder)
+        return {f"{root}/{name}"[len(folder) + 1 :] for root, _, names in walk for name in names}
     fs, inner = filesystem(folder)
     return {name[len(inner) + 1 :] for name in fs.find(inner)} - {""}
 

@@ -81,9 +81,10 @@ def open_survey(path: PathLike) -> xr.Dataset:
         is_volume = name == "amplitude" or (len(dims) > 1 and dims[-1] in ("time", "depth"))
         data: Any
         if is_volume or (len(dims) > 1 and math.prod(array.shape) > _EAGER_CELLS):
-            chunks = tuple(
-                grid.get(dim, size) for dim, size in zip(dims, array.chunks, strict=True)
-            )
+            # A header keeps its offsets together: apart, they would be a million tiny tasks.
+            shared = grid if is_volume else {"midpoint": grid.get("midpoint")}
+            sizes = zip(dims, array.chunks, strict=True)
+            chunks = tuple(shared.get(dim) or size for dim, size in sizes)
             data = _lazy(stored, stored.arrays.get(name, array), chunks, token)
         else:
             data = array.read()
