@@ -19,12 +19,13 @@ from dmoflow.steps.registry import explain
 from dmoflow.survey.model import axis
 from dmoflow.velocity.model import Velocity
 
+_WIDEST = 128  # midpoints in a supergather
 _KNOTS = 28
 _TRIAL_ETAS = (0.0, -0.08, 0.1, 0.2, 0.32)
 _CLEAR = (15.0, 80.0)  # significances that white noise, and any noise, does not reach
 _COVERAGE = 0.2  # of a well-covered location's: below this, a location is left out
 _EXPLAINED = 0.2  # the least weight of a reflection that the model is said to explain
-_RESOLVED = 0.04  # the largest standard deviation at which eta counts as measured
+_RESOLVED = (0.04, 0.1)  # standard deviations at which any eta, and a large one, is measured
 
 
 class EstimateOptions(pydantic.BaseModel):
@@ -69,9 +70,7 @@ def estimate_velocity(survey: xr.Dataset, **options: Any) -> Velocity:
     `min_eta`, `max_eta`, a fixed `eta`, and the `spacing`, `aperture` and `frequency` of the
     analysis. Where the data cannot resolve eta, it warns and gives an eta of 0.
     """
-    settings = checked_options("estimate_velocity", options)
-    survey = checked_gathers(survey, "estimate_velocity")
-    width = midpoints_in(survey, settings.aperture, APERTURE)
+    survey, settings, width = checked_input("estimate_velocity", survey, options)
     line, time = axis(survey, "midpoint"), axis(survey, "time")
     regions = regions_along(survey, width, settings.spacing)
     slowest = 0.9 * settings.min_velocity
@@ -79,16 +78,32 @@ def estimate_velocity(survey: xr.Dataset, **options: Any) -> Velocity:
     return _model(dask.compute(*tasks), time.end, settings)
 
 
-def checked_options(name: str, options: dict[str, Any]) -> EstimateOptions:
-    """Return the options, or say what is wrong with them."""
+def checked_input(
+    name: str, survey: xr.Dataset, options: dict[str, Any]
+) -> tuple[xr.Dataset, EstimateOptions, int]:
+    """Return the gathers, the options and the midpoints in a supergather, or say what is wrong."""
     for key in options.keys() - EstimateOptions.model_fields.keys():
         raise InputError(
             f"{name} has no option '{key}'. {suggest(key, EstimateOptions.model_fields)}"
         )
     try:
-        return EstimateOptions(**options)
+        settings = EstimateOptions(**options)
     except pydantic.ValidationError as error:
         raise InputError(f"{name}: {explain(error)}") from None
+    survey = checked_gathers(survey, name)
+    highest = 0.4 / axis(survey, "time").step
+    if settings.frequency is not None and settings.frequency > highest:
+        raise InputError(
+            f"{name}: frequency is {settings.frequency:g} Hz, too high for the sample interval. "
+            f"Give at most {highest:g} Hz."
+        )
+    width = midpoints_in(survey, settings.aperture, APERTURE)
+    if width > _WIDEST:
+        raise InputError(
+            f"{name}: an aperture of {width} midpoints is too long for reflections to be straight. "
+            f"Give at most {_WIDEST * axis(survey, 'midpoint').step:g} m."
+        )
+    return survey, settings, width
 
 
 def _model(findings: tuple[Findings, ...], end_time: float, settings: EstimateOptions) -> Velocity:
@@ -128,7 +143,7 @@ def _model(findings: tuple[Findings, ...], end_time: float, settings: EstimateOp
         np.clip(vnmo, *bounds).round(2),
         (eta if settings.eta is not None else np.clip(eta, *eta_bounds)).round(5),
         time=time.round(6),
-        midpoint=midpoints.round(3),
+        midpoint=midpoints,
         vnmo_error=vnmo_error.round(2),
         eta_error=eta_error.round(5) * (settings.eta is None),
     )
@@ -183,4 +198,4 @@ def _resolves_eta(fit: Fit, location: np.ndarray, time: np.ndarray, values: np.n
     used = fit.weight > _EXPLAINED
     column = np.searchsorted(time, fit.vertical[used]).clip(0, time.size - 1)
     _, eta, _, error = values[:, location[used], column]
-    return bool((error < np.maximum(_RESOLVED, np.abs(eta) / 4)).any())
+    return bool((error < np.clip(np.abs(eta) / 2.5, *_RESOLVED)).any())

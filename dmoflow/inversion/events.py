@@ -150,7 +150,8 @@ class _Reflection:
         terms = self.terms[: self.count]
         arrival = self._arrival(terms)
         windows = self._windows(arrival + self.lag)
-        energy = windows**2 @ _TAPER
+        # Not matrix products, as the threads of BLAS would compete with those of Dask.
+        energy = np.einsum("ji,ji->j", windows, windows * _TAPER)
         live = energy > 1e-6 * energy.max()
         traces = int(live.sum())
         if traces < 4:
@@ -161,7 +162,8 @@ class _Reflection:
         change[2:-2] = (8 * (wavelet[3:-1] - wavelet[1:-3]) - wavelet[4:] + wavelet[:-4]) / 12
         change -= wavelet * ((change * wavelet) @ _TAPER / size)
         sharpness = change**2 @ _TAPER
-        match, delay = np.array([wavelet / size, -change / sharpness]) * _TAPER @ windows.T
+        probes = np.array([wavelet / size, -change / sharpness]) * _TAPER
+        match, delay = np.einsum("ki,ji->kj", probes, windows)
 
         # Amplitude and noise are taken in groups of offsets, as single traces are too noisy.
         groups = min(PICKS, self.count // 2)
@@ -204,7 +206,7 @@ class _Reflection:
         arrival = self._arrival(self.terms[: self.count]) + self.lag
         windows = self._windows(arrival)
         wavelet = windows.mean(axis=0) * _CUTOUT
-        match = windows @ wavelet / (wavelet @ wavelet + 1e-30)
+        match = np.einsum("ji,i->j", windows, wavelet) / (wavelet @ wavelet + 1e-30)
         groups = np.add.reduceat(match, self.edges) / self.members
         amplitude = np.interp(np.arange(self.count), self.edges + (self.members - 1) / 2, groups)
         self.removed = arrival - self.origin - _HALF, amplitude * (match != 0), wavelet

@@ -15,10 +15,10 @@ from dmoflow.inversion.supergather import (
     midpoints_in,
     region_at,
     supergather,
+    tile_at,
 )
-from dmoflow.kernels.semblance import moveout_sums
+from dmoflow.kernels.semblance import moveout_sums, paired
 from dmoflow.physics.vti import LOWEST_ETA
-from dmoflow.steps.flow import read_tile
 from dmoflow.survey.model import axis, labelled
 from dmoflow.velocity.model import VelocityLike
 from dmoflow.velocity.spec import as_velocity
@@ -47,9 +47,8 @@ class _Scan(NamedTuple):
         traces, offset, distance, _, time = self.gather
         recorded = traces != 0
         last = time.size - 1 - recorded[:, ::-1].argmax(axis=1)
-        live = np.stack([recorded.argmax(axis=1), np.minimum(last, time.size - 1.01)], axis=1)
-        live = live.astype(np.float32)
-        traces = traces / np.abs(traces).max()
+        live = np.stack([recorded.argmax(axis=1), last], axis=1).astype(np.float32)
+        traces = paired(traces / np.abs(traces).max())
         offset, delay = (a.astype(np.float32) for a in (offset, self.slope * distance / time.step))
         start, slowness = time.start / time.step, np.empty(time.size, np.float32)
         sums = np.zeros((len(shapes), 3, time.size), np.float32)
@@ -59,11 +58,15 @@ class _Scan(NamedTuple):
                 traces, offset, delay, live, start, slowness, shape, self.stretch_mute, out
             )
         count = np.maximum(sums[:, 2], max(_FEWEST_TRACES * offset.size, min(offset.size, 6)))
-        box = np.ones(2 * round(self.window / time.step / 2) + 1)
-        power, energy = (ndimage.convolve1d(a, box) for a in (sums[:, 0] ** 2, count * sums[:, 1]))
+        box = 2 * round(self.window / time.step / 2) + 1
+        sums[:, 0] **= 2
+        sums[:, 1] *= count
+        means = ndimage.uniform_filter1d(sums[:, :2], box, output=sums[:, :2], mode="constant")
+        power, energy = np.maximum(means, 0, out=means).transpose(1, 0, 2)
         # Without a floor, the faint tails of noise-free wavelets would be perfectly coherent.
-        level = ndimage.maximum_filter1d(energy.mean(axis=0), 16 * box.size)
-        return power / (energy + 2e-3 * level + 1e-30) * (count if weighted else 1)
+        level = ndimage.maximum_filter1d(energy.mean(axis=0), 16 * box)
+        semblance = power / (energy + (2e-3 * level + 1e-9 * level.max() + 1e-30))
+        return semblance * count if weighted else semblance
 
     def velocities(self, vnmo: ArrayLike | None, count: int) -> np.ndarray:
         """Return the trial velocities: those given, or a range round what a coarse scan finds."""
@@ -206,7 +209,7 @@ def _prepare(
     if not stretch_mute > 1:
         raise InputError(f"{name}: stretch_mute is {stretch_mute}. It is t/t0, so above 1.")
     region = region_at(survey, midpoint, midpoints_in(survey, aperture, _WIDTH))
-    gather = supergather(read_tile(survey, region), axis(survey, "midpoint"), time)
+    gather = supergather(tile_at(survey, region), axis(survey, "midpoint"), time)
     if np.unique(gather.offset).size < 2:
         raise InputError(
             f"{name}: the supergather has fewer than two live offsets. Choose another midpoint, "

@@ -3,10 +3,12 @@
 import numpy as np
 import xarray as xr
 
-from dmoflow.inversion.estimate import checked_options
+from dmoflow.inversion.estimate import checked_input
 from dmoflow.inversion.events import measure_tile
-from dmoflow.inversion.supergather import APERTURE, checked_gathers, midpoints_in, region_at
-from dmoflow.steps.flow import read_tile
+from dmoflow.inversion.supergather import (
+    region_at,
+    tile_at,
+)
 from dmoflow.survey.model import axis, labelled
 
 # name: (units, long_name)
@@ -32,11 +34,11 @@ def measure_slopes(
     spread: what `eta_from_two_dips` takes. Crossing reflections are measured apart. `aperture` (m)
     and `frequency` (Hz) are those of `estimate_velocity`.
     """
-    settings = checked_options("measure_slopes", {"aperture": aperture, "frequency": frequency})
-    survey = checked_gathers(survey, "measure_slopes")
-    region = region_at(survey, midpoint, midpoints_in(survey, settings.aperture, APERTURE))
+    options = {"aperture": aperture, "frequency": frequency}
+    survey, settings, width = checked_input("measure_slopes", survey, options)
+    region = region_at(survey, midpoint, width)
     axes = axis(survey, "midpoint"), axis(survey, "time")
-    found = measure_tile(read_tile(survey, region), *axes, settings.min_velocity, frequency)
+    found = measure_tile(tile_at(survey, region), *axes, settings.min_velocity, frequency)
     events = sorted(found.events, key=lambda event: event.time)
 
     def column(name: str) -> np.ndarray:

@@ -8,13 +8,22 @@ import xarray as xr
 from scipy import fft, ndimage
 
 from dmoflow._support.errors import InputError
+from dmoflow.steps.flow import read_tile
 from dmoflow.steps.tiles import Region, Tile
-from dmoflow.survey.model import CHUNK_MIDPOINTS, Axis, applied_nmo, axis, require_gathers
+from dmoflow.survey.model import (
+    CHUNK_MIDPOINTS,
+    GATHER_DIMS,
+    Axis,
+    applied_nmo,
+    axis,
+    require_gathers,
+)
 
 SAMPLES_PER_PERIOD = 8  # of a conditioned supergather, at its dominant frequency
 APERTURE = 24  # midpoints in a supergather, unless the user says otherwise
 
-_LOCATIONS = 12  # on a short line; a long one gets one in every chunk of midpoints
+_LOCATIONS = 12  # on a short line; a long one gets one in every chunk of midpoints ...
+_MOST_LOCATIONS = 256  # ... up to this many, which bounds the memory of the fit
 _BAND = (0.15, 0.4, 2.0, 3.0)  # corners of the pass band, in dominant frequencies
 _BALANCE_PERIODS = 10  # the length over which amplitudes are evened out
 _QUIET = 0.02  # of a trace's mean energy: the level below which nothing is boosted
@@ -83,6 +92,7 @@ def regions_along(survey: xr.Dataset, width: int, spacing: float | None) -> list
         return []
     length = live[-1] + 1 - live[0]
     usual = int(np.clip(length // _LOCATIONS, width, max(width, CHUNK_MIDPOINTS)))
+    usual = max(usual, length // _MOST_LOCATIONS)
     count = max(round(length / midpoints_in(survey, spacing, usual)), 1)
     edges = np.linspace(live[0], live[-1] + 1, count + 1)
     total = np.concatenate([[0], np.cumsum(fold)])
@@ -101,6 +111,19 @@ def regions_along(survey: xr.Dataset, width: int, spacing: float | None) -> list
     return [Region(offsets, slice(first, first + width)) for first in sorted(chosen)]
 
 
+def tile_at(survey: xr.Dataset, region: Region) -> Tile:
+    """Return one region now. A survey in memory is cut directly, as a graph would take longer."""
+    arrays = [survey.variables.get(name) for name in ("amplitude", "fold", "trace_offset")]
+    plain = [a[region].values for a in arrays if a is not None and _in_memory(a)]
+    if len(plain) < len(arrays):
+        return read_tile(survey, region)
+    return Tile(region, plain[0], {"fold": plain[1], "trace_offset": plain[2]})
+
+
+def _in_memory(array: xr.Variable) -> bool:
+    return array.chunks is None and array.ndim > 1 and array.dims == GATHER_DIMS[: array.ndim]
+
+
 def supergather(tile: Tile, line: Axis, time: Axis) -> Supergather:
     """Return a tile's traces that are recorded, finite and not constant."""
     offset = np.abs(tile.trace_offset).astype(float)
@@ -108,10 +131,10 @@ def supergather(tile: Tile, line: Axis, time: Axis) -> Supergather:
     rows, columns = np.nonzero((tile.fold > 0) & (spread > 0) & np.isfinite(spread + offset))
     order = np.argsort(offset[rows, columns], kind="stable")
     rows, columns = rows[order], columns[order]
-    places = line.start + line.step * (tile.region.midpoints.start + columns)
-    centre = float(places.mean()) if places.size else line.start
+    middle = float(columns.mean()) if columns.size else 0.0
+    centre = round(line.start + line.step * (tile.region.midpoints.start + middle), 3)
     traces = np.ascontiguousarray(tile.amplitude[rows, columns], np.float32)
-    return Supergather(traces, offset[rows, columns], places - centre, centre, time)
+    return Supergather(traces, offset[rows, columns], line.step * (columns - middle), centre, time)
 
 
 def coverage(gather: Supergather) -> float:
@@ -169,8 +192,7 @@ def _balanced(traces: np.ndarray, window: int) -> np.ndarray:
     energy = np.add.reduceat(traces**2, edges, axis=1) / np.float32(block)
     energy = ndimage.gaussian_filter1d(energy, 2.0, axis=1, mode="reflect")
     gain = 1 / np.sqrt(energy + _QUIET * energy.mean(axis=1, keepdims=True) + np.float32(1e-30))
-    place = np.clip((np.arange(size) + 0.5) / block - 0.5, 0, edges.size - 1).astype(np.float32)
-    gain = gain @ np.maximum(
-        1 - np.abs(place - np.arange(edges.size, dtype=np.float32)[:, None]), 0
-    )
-    return np.multiply(gain, traces, out=gain)
+    gain = np.pad(gain, ((0, 0), (1, 1)), "edge")
+    ramp = np.diff(gain)[..., None] * (np.arange(block, dtype=np.float32) / block)
+    ramp += gain[:, :-1, None]
+    return traces * ramp.reshape(len(traces), -1)[:, block // 2 : block // 2 + size]

@@ -5,6 +5,16 @@ import numpy as np
 from dmoflow.kernels.compile import kernel
 
 
+def paired(traces: np.ndarray) -> np.ndarray:
+    """Pack each sample with its difference to the next in 8 bytes, and end each trace with zeros.
+
+    One load then fetches all that linear interpolation needs.
+    """
+    pairs = np.zeros((traces.shape[0], traces.shape[1] + 1, 2), np.float32)
+    pairs[:, :-1, 0], pairs[:, :-2, 1] = traces, np.diff(traces)
+    return pairs.view(np.float64)[..., 0]
+
+
 @kernel
 def moveout_sums(
     traces: np.ndarray,
@@ -19,8 +29,8 @@ def moveout_sums(
 ) -> None:
     """Add up the stack, the energy and the live traces along one curve, in `sums` (3, time).
 
-    Times are in samples, from `start`; `slowness` (time) is 1/Vnmo^2, in (samples/m)^2. Each trace
-    has a zero-offset `delay` and is `live` (2) between two samples, which leave one to spare.
+    Times are in samples, from `start`; `slowness` (time) is 1/Vnmo^2, in (samples/m)^2. The traces
+    are `paired`; each has a zero-offset `delay`, and is `live` between two samples.
     With U = offset^2 slowness and `shape` = (A, B, C):
 
         t^2 = t0^2 + U - A U^2 / (t0^2 + B U + sqrt(t0^4 + 2 B t0^2 U + C U^2))
@@ -29,9 +39,11 @@ def moveout_sums(
     stack, energy, count = sums[0], sums[1], sums[2]
     a, b, c = shape[0], shape[1], shape[2]
     zero, one, origin = np.float32(0), np.float32(1), np.float32(start)
-    limit = np.float32(stretch)
+    limit, muted = np.float32(stretch), np.float32(size)
     place = np.empty(size, np.float32)
-    value = np.empty(size, np.float32)
+    index = np.empty(size, np.uint32)
+    pairs = np.empty(size, np.float64)
+    halves = pairs.view(np.float32)
     for j in range(traces.shape[0]):
         trace, square, top = traces[j], offset[j] * offset[j], origin + delay[j]
         first, last = live[j, 0], live[j, 1]
@@ -50,13 +62,13 @@ def moveout_sums(
             at = place[i] - origin
             t0 = top + np.float32(np.int32(i))
             inside = (at >= first) & (at <= last) & (place[i] <= limit * t0)
-            value[i] = one if inside else zero
-            count[i] += value[i]
-            place[i] = at if inside else zero
+            count[i] += one if inside else zero
+            at = at if inside else muted
+            whole = np.int32(at)
+            index[i], place[i] = whole, at - np.float32(whole)
         for i in range(size):
-            k = np.uint32(np.int32(place[i]))
-            left = trace[k]
-            value[i] *= left + (place[i] - np.float32(k)) * (trace[k + np.uint32(1)] - left)
+            pairs[i] = trace[index[i]]
         for i in range(size):
-            stack[i] += value[i]
-            energy[i] += value[i] * value[i]
+            value = halves[2 * i] + place[i] * halves[2 * i + 1]
+            stack[i] += value
+            energy[i] += value * value
