@@ -8,11 +8,14 @@ from scipy import fft, ndimage
 from dmoflow.physics.layers import Layers
 from dmoflow.survey.model import Axis
 
-_NEAR_ANGLE = 8.0  # degrees. Up to here even a poor model leaves little moveout.
+_NEAR_ANGLE = 12.0  # degrees. Up to here even a poor model leaves little moveout.
 _DIPS = np.arange(-45.0, 46.0)  # degrees
 _STEEPEST = 15.0  # degrees. The moveout curves are those of flat reflectors.
 _WEAKEST = 0.15  # of the strongest reflector's amplitude
-_LEAST_COHERENCE = 0.6  # along the line
+# A reflector's semblance along the line is this many times the median, which is that of noise,
+# held within the range that follows.
+_ABOVE_NOISE = 2.5
+_SEMBLANCE_RANGE = (0.35, 0.6)
 # A layer is at least this many periods thick, and this share of the time to its base: the errors
 # in a thinner one would outweigh what it adds.
 _THINNEST = (3.0, 0.15)
@@ -47,7 +50,9 @@ def find_reflectors(
     # Where dips cannot be told apart, the gentler wins.
     best = (stacked * (1 - 1e-4 * np.abs(_DIPS))[:, None]).argmax(axis=0)
     stacked, total = (values[best, np.arange(depth.size)] for values in (stacked, total))
-    gentle = (np.abs(_DIPS[best]) <= _STEEPEST) & (stacked > _LEAST_COHERENCE * total)
+    semblance = stacked / np.maximum(total, np.finfo(float).tiny)
+    least = np.clip(_ABOVE_NOISE * np.median(semblance), *_SEMBLANCE_RANGE)
+    gentle = (np.abs(_DIPS[best]) <= _STEEPEST) & (semblance > least)
     times = np.append(0, migration.time[:-1])
     (peaks,) = np.nonzero(gentle & (stacked == ndimage.maximum_filter1d(stacked, 3)))
 

@@ -7,12 +7,18 @@ import dask
 import numpy as np
 import xarray as xr
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from scipy.ndimage import gaussian_filter1d
 
 from dmoflow._support.errors import DmoflowWarning, InputError, RunError, suggest, warn
 from dmoflow.inversion.moveout_scan import Site, Update, scan_site
 from dmoflow.physics.layers import Layers
 from dmoflow.steps.angle_gathers import angle_gathers
-from dmoflow.steps.depth_model import migration_layers, require_angle_gathers
+from dmoflow.steps.depth_model import (
+    migration_layers,
+    require_angle_gathers,
+    require_p_waves,
+    require_raw_gathers,
+)
 from dmoflow.steps.registry import explain
 from dmoflow.survey.model import axis
 from dmoflow.velocity.model import Velocity, VelocityLike
@@ -21,6 +27,8 @@ from dmoflow.velocity.spec import as_velocity
 RUN_MIDPOINTS = 49  # the gathers that are averaged in one analysis
 _SPACING = 128  # midpoints
 _LEAST_SPREAD = 0.8  # of the line's widest range of offsets, for an analysis to be made
+_APERTURE = 0.5  # of the depth
+_SMOOTHING = 0.04  # of the record's length
 _LAYERS = 400
 _STEP = 0.005  # a larger jump between thin layers is kept as a step
 _HELD = (
@@ -60,7 +68,9 @@ def scan_residual_moveout(
     require_angle_gathers(gathers, "scan_residual_moveout")
     options = _options("scan_residual_moveout", {"spacing": spacing})
     model = None if velocity is None else as_velocity(velocity, gathers)
-    result = _scan(gathers, model, options.spacing)[0]
+    if model is not None:
+        require_p_waves(model, "scan_residual_moveout")
+    result = fit_gathers(gathers, model, options.spacing)[0]
     warn(_HELD)
     return result
 
@@ -74,13 +84,17 @@ def refine_velocity(survey: xr.Dataset, velocity: VelocityLike, **options: Any) 
     """
     chosen = _options("refine_velocity", options)
     imaging = chosen.model_dump(exclude={"iterations", "tolerance", "spacing"})
-    model = as_velocity(velocity, survey)
+    require_raw_gathers(survey, "refine_velocity")
+    model, end = as_velocity(velocity, survey), axis(survey, "time").end
+    require_p_waves(model, "refine_velocity")
+    # Only gentle dips are fitted, and they need little aperture.
+    aperture = _APERTURE * (chosen.max_depth or model.layers(0.0, end).thickness.sum())
     for iteration in range(chosen.iterations):
         with warnings.catch_warnings():
             if iteration:  # the user has heard about the model that was given
                 warnings.simplefilter("ignore", DmoflowWarning)
-            gathers = angle_gathers(survey, model, **imaging)
-        model, moveout = _scan(gathers, model, chosen.spacing)
+            gathers = angle_gathers(survey, _smoothed(model, end), **imaging, aperture=aperture)
+        model, moveout = fit_gathers(gathers, model, chosen.spacing)
         if moveout <= chosen.tolerance:
             break
     warn(_HELD)
@@ -103,15 +117,24 @@ def _options(name: str, given: dict[str, Any]) -> RefineOptions:
         raise InputError(f"{name}: {explain(error)}") from None
 
 
-def _scan(
+def can_be_scanned(gathers: xr.Dataset) -> bool:
+    """Tell whether gathers start at the surface and at normal incidence, and span enough."""
+    angle, depth = axis(gathers, "angle"), axis(gathers, "depth")
+    return angle.start == depth.start == 0 and angle.end >= 10 and min(angle.size, depth.size) >= 8
+
+
+def fit_gathers(
     gathers: xr.Dataset, model: Velocity | None, spacing: float | None
 ) -> tuple[Velocity, float]:
     """Return the updated model, and the typical site's largest move as a share of depth."""
     if "midpoint" not in gathers.dims:
         gathers = gathers.expand_dims("midpoint")
     angle, midpoint, depth = (axis(gathers, name) for name in ("angle", "midpoint", "depth"))
-    if angle.start != 0 or angle.end < 10 or angle.size < 8:
-        raise InputError("The scan needs at least 8 angles, from 0 to 10 degrees or more.")
+    if not can_be_scanned(gathers):
+        raise InputError(
+            "The scan needs gathers from depth 0, with at least 8 angles from 0 to 10 degrees or "
+            "more. Select midpoints only, or raise max_angle."
+        )
     runs = _runs(gathers, _SPACING if spacing is None else max(spacing / midpoint.step, 1))
     centres = runs[:, runs.shape[1] // 2]
     known = gathers.drop_vars("amplitude").isel(midpoint=centres).compute()
@@ -140,6 +163,22 @@ def _scan(
             "data, or start from a closer model such as estimate_velocity gives."
         )
     return _as_model(updates), float(np.median([update.moveout for update in updates.values()]))
+
+
+def _smoothed(model: Velocity, end: float) -> Velocity:
+    """Return the model to migrate with, which need not be the one that is updated.
+
+    A step in velocity at a reflector would send the two halves of its wavelet to different angles.
+    """
+    if model.time.size == 1:
+        return model
+    profiles = [_resampled(model.layers(place, end), end) for place in model.midpoint]
+    values = np.array([layers[1:4] for layers in profiles]).swapaxes(0, 1)
+    vnmo, eta, vp0 = gaussian_filter1d(values, _SMOOTHING * _LAYERS, mode="nearest")
+    time, known = profiles[0].time - profiles[0].time[0] / 2, model.vp0 is not None
+    return Velocity(
+        vnmo, eta, time=time, midpoint=model.midpoint, interval=True, vp0=vp0 if known else None
+    )
 
 
 def _runs(gathers: xr.Dataset, spacing: float) -> np.ndarray:

@@ -125,7 +125,7 @@ def time_in_layers(layers: Layers, top: float, base: float) -> np.ndarray:
 
 
 def flat_reflection(layers: Layers, time: float, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the intercept time (s) and offset (m), against p, of a reflector at vertical `time`."""
+    """Return the intercept time (s) and offset (m) at each p of a reflector at vertical `time`."""
     duration = time_in_layers(layers, 0, time)
     vnmo, eta, duration = (values[duration > 0] for values in (layers.vnmo, layers.eta, duration))
     rate = delay_rate(p[:, None], vnmo, eta)

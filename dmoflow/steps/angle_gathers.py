@@ -27,18 +27,21 @@ from dmoflow.steps.continuation import (
     vertical_time,
 )
 from dmoflow.steps.depth_image import DepthImage, image_band
-from dmoflow.steps.depth_model import depth_fields, mean_layers, offset_range
+from dmoflow.steps.depth_model import (
+    depth_fields,
+    mean_layers,
+    offset_range,
+    require_p_waves,
+    require_raw_gathers,
+)
 from dmoflow.steps.flow import map_tiles
-from dmoflow.steps.plane_waves import Band, PlaneWaves, plane_waves
+from dmoflow.steps.plane_waves import EXTENSION, Band, PlaneWaves, plane_waves
 from dmoflow.steps.registry import step
 from dmoflow.steps.tiles import Region, spans
 from dmoflow.survey.model import (
     CHUNK_MIDPOINTS,
     Axis,
-    applied_nmo,
     axis,
-    last_step,
-    require_gathers,
     with_step,
 )
 from dmoflow.velocity.model import Velocity, VelocityLike
@@ -79,13 +82,9 @@ def angle_gathers(
     every reflection flat across angle. Where the model varies along the line, it is averaged
     within panels, whose edges are in the attribute `panel_edges`.
     """
-    _require_raw_gathers(survey)
+    require_raw_gathers(survey, "angle_gathers")
     model = as_velocity(velocity, survey)
-    if model.wave != "pp":
-        raise InputError(
-            "angle_gathers images P-P reflections only: it relies on reciprocity, which converted "
-            "waves lack. For those, use nmo, dmo, stack and migrate."
-        )
+    require_p_waves(model, "angle_gathers")
     midpoint, time = axis(survey, "midpoint"), axis(survey, "time")
     if time.size < 16 or time.end < 16 * time.step:
         raise InputError("angle_gathers needs at least 16 samples after time zero.")
@@ -114,25 +113,6 @@ def angle_gathers(
     chosen = {"max_depth": depth.end, "depth_step": depth.step, "max_angle": angle.end}
     chosen |= {"angle_step": angle_step, "max_frequency": plan.waves.highest}
     return with_step(result, "angle_gathers", chosen | {"aperture": plan.fades.midpoint[0]})
-
-
-def _require_raw_gathers(survey: xr.Dataset) -> None:
-    require_gathers(survey, "angle_gathers")
-    if applied_nmo(survey) is not None:
-        raise InputError(
-            "angle_gathers needs gathers without NMO, but these are NMO-corrected. Put it before "
-            "nmo, start from the uncorrected survey, or undo the correction with inverse NMO."
-        )
-    if last_step(survey, "dmo") is not None:
-        raise InputError(
-            "angle_gathers needs gathers without DMO, which it would repeat. Start from the "
-            "uncorrected survey."
-        )
-    if np.unique(np.abs(survey["offset"].values)).size < 2:
-        raise InputError(
-            "angle_gathers needs prestack gathers with a range of offsets, but the data have "
-            "only one. For a zero-offset section, use migrate."
-        )
 
 
 def _panels(model: Velocity, midpoint: Axis, end: float) -> tuple[np.ndarray, list[Layers]]:
@@ -184,11 +164,9 @@ def _plan(
 ) -> DepthImage:
     """Choose the sampling of every transform, the same for all tiles."""
     midpoint, time = axis(survey, "midpoint"), axis(survey, "time")
-    if midpoint.size < 2:
-        raise InputError("angle_gathers needs a line of midpoints, but the data have only one.")
     offsets = np.sort(survey["offset"].values.astype(float))
     spacing = float(np.median(np.diff(np.unique(offsets))))
-    half = (np.abs(offsets).max() + spacing / 2) / 2
+    half = (1 + EXTENSION) * (np.abs(offsets).max() + spacing / 2) / 2
     tangent = np.tan(np.radians(angle.end))
     extra = int(min(0.3 * depth.end, half * tangent) / depth.step) + 8
     bottom = depth.end + extra * depth.step
@@ -202,7 +180,7 @@ def _plan(
     fades = Fades(
         time_fade(time.end, time.step),
         distance_fade(aperture, midpoint.step),
-        (1.25 * half, 1.75 * half),
+        (1.1 * half, 1.6 * half),
         (0.45, 0.55),
     )
     size = fft.next_fast_len(max(int(fades.time[1] / time.step) + 1, samples), real=True)

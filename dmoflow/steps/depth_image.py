@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft, sparse
 
 from dmoflow.kernels.phase_shift import LANES
-from dmoflow.kernels.regular_offsets import TAPS, sinc_weights
+from dmoflow.kernels.regular_offsets import TAPS, tap_weights
 from dmoflow.physics.layers import Layers
 from dmoflow.steps.continuation import (
     Fades,
@@ -110,7 +110,7 @@ def _slant_stack(plan: DepthImage, wavenumbers: int, depths: int) -> sparse.csr_
     vertical = fft.rfftfreq(depths, plan.depth.step)
     place = np.tan(np.radians(plan.angle.values))[:, None] * vertical / plan.waves.wavenumber_step
     whole = np.floor(place).astype(int)
-    weights = sinc_weights(place - whole)
+    weights = tap_weights(place - whole)
     offset = np.abs(whole[..., None] + np.arange(1 - TAPS // 2, 1 + TAPS // 2))
     rows = np.broadcast_to(np.arange(place.size).reshape(*place.shape, 1), offset.shape)
     columns = offset * vertical.size + np.arange(vertical.size)[:, None]

@@ -1,4 +1,4 @@
-"""What angle gathers carry beside their amplitudes: the model in depth, and the offsets."""
+"""What depth imaging needs, and what its gathers carry: the model in depth, and the offsets."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ import xarray as xr
 from dmoflow._support.errors import InputError
 from dmoflow.physics.layers import Layers
 from dmoflow.steps.continuation import mean_between, vertical_time
-from dmoflow.survey.model import Axis, axis
+from dmoflow.survey.model import Axis, applied_nmo, axis, last_step, require_gathers
 from dmoflow.velocity.model import Velocity
 
 _AVERAGED_PROFILES = 9
@@ -65,10 +65,47 @@ def offset_range(survey: xr.Dataset) -> dict[str, xr.DataArray]:
     }
 
 
+def require_raw_gathers(survey: xr.Dataset, name: str) -> None:
+    """Refuse anything but prestack gathers with their recorded moveout."""
+    if not isinstance(survey, xr.Dataset) or "amplitude" not in survey:
+        raise InputError(f"{name} takes a survey: a Dataset as open_survey returns it.")
+    require_gathers(survey, name)
+    if applied_nmo(survey) is not None:
+        raise InputError(
+            f"{name} needs gathers without NMO, but these are NMO-corrected. Put it before nmo, "
+            "start from the uncorrected survey, or undo the correction with inverse NMO."
+        )
+    if last_step(survey, "dmo") is not None:
+        raise InputError(
+            f"{name} needs gathers without DMO, which migration would repeat. Start from the "
+            "uncorrected survey."
+        )
+    if np.unique(np.abs(survey["offset"].values)).size < 2:
+        raise InputError(
+            f"{name} needs prestack gathers with a range of offsets, but the data have only one. "
+            "For a zero-offset section, use migrate."
+        )
+    if survey.sizes.get("midpoint", 1) < 2:
+        raise InputError(f"{name} needs a line of midpoints, but the data have only one.")
+
+
+def require_p_waves(velocity: Velocity, name: str) -> None:
+    """Refuse a model of converted waves."""
+    if velocity.wave != "pp":
+        raise InputError(
+            f"{name} handles P-P reflections only: it relies on reciprocity, which converted "
+            "waves lack. For those, use nmo, dmo, stack and migrate."
+        )
+
+
+def carries_model(gathers: xr.Dataset) -> bool:
+    """Tell whether a dataset has all that `angle_gathers` returns."""
+    return {"amplitude", "near_offset", "far_offset", *_FIELDS} <= gathers.data_vars.keys()
+
+
 def require_angle_gathers(gathers: xr.Dataset, name: str) -> None:
     """Refuse anything but the output of `angle_gathers`."""
-    needed = {"amplitude", "far_offset", *_FIELDS}
-    if not isinstance(gathers, xr.Dataset) or not needed <= gathers.data_vars.keys():
+    if not isinstance(gathers, xr.Dataset) or not carries_model(gathers):
         raise InputError(
             f"{name} needs angle gathers, amplitude(angle, midpoint, depth), with the model that "
             "made them. Make them with angle_gathers, and pass the whole Dataset."

@@ -12,10 +12,12 @@ from dmoflow.steps.tiles import Tile
 from dmoflow.survey.model import Axis
 from dmoflow.velocity.model import Velocity
 
-FAR_TAPER = 0.15  # the share of a gather's offsets over which its far end fades
+# A gather that ended abruptly would bend its events well inside the spread. So it is continued
+# for this share of its length, with the model's moveout, and fades there.
+EXTENSION = 0.3
 # A missing trace is made up in full this near a recorded one, and not at all this far from it,
-# as shares of the longest offset. Beyond that it would only echo the model.
-_FILL_REACH = (0.2, 0.3)
+# as shares of the grid of offsets. Beyond that it would only echo the model.
+_FILL_REACH = (0.15, 0.25)
 _END_TAPER = 12  # samples
 _GATHERS_AT_ONCE = 16
 
@@ -116,15 +118,16 @@ def _regular_gather(
     add_moved(traces, np.arange(live.size), cell, weight, change, slope, start, SINC, gather)
 
     full = np.unique(cell)
-    empty = np.setdiff1d(np.arange(full[-1]), full, assume_unique=True)
+    end = (1 + EXTENSION) * grid[full[-1]] + plan.offset.step
+    empty = np.setdiff1d(np.flatnonzero(grid < end), full, assume_unique=True)
     after = np.searchsorted(full, empty)
-    # Before the first trace, its mirror image is the other neighbour: it is the same trace.
-    nearer, farther = full[np.maximum(after - 1, 0)], full[after]
-    share = np.where(after > 0, (empty - nearer) / np.maximum(farther - nearer, 1), 1)
-    gap = np.minimum(np.abs(empty - nearer), farther - empty) / (grid.size - 1)
-    trust = ramp(gap, *_FILL_REACH[::-1])
-    for source, part in ((nearer, 1 - share), (farther, share)):
-        change, weight = grid[source] ** 2 - grid[empty] ** 2, (part * trust).astype(np.float32)
-        add_moved(gather, source, empty, weight, change, slope, start, SINC, gather)
-    far = offset.max()
-    gather *= ramp(grid, far + plan.offset.step, (1 - FAR_TAPER) * far).astype(np.float32)[:, None]
+    nearer, farther = full[np.maximum(after - 1, 0)], full[np.minimum(after, full.size - 1)]
+    share = np.where(farther > nearer, (empty - nearer) / np.maximum(farther - nearer, 1), 1)
+    gap = np.minimum(np.abs(empty - nearer), np.abs(farther - empty)) / (grid.size - 1)
+    trust = np.where(
+        empty > full[-1], ramp(grid[empty], end, grid[full[-1]]), ramp(gap, *_FILL_REACH[::-1])
+    )
+    for source, weight in ((nearer, (1 - share) * trust), (farther, share * trust)):
+        source, target, weight = source[weight > 0], empty[weight > 0], weight[weight > 0]
+        change, weight = grid[source] ** 2 - grid[target] ** 2, weight.astype(np.float32)
+        add_moved(gather, source, target, weight, change, slope, start, SINC, gather)
