@@ -167,6 +167,14 @@ def test_a_stack_resumes_from_its_partial_sums(tmp_path, output):
     assert names(tmp_path) == ["out.zarr"]
 
 
+def test_partial_sums_leave_room_for_the_output(tmp_path, output, monkeypatch):
+    survey = noise_survey(shape=(64, 100, 20))
+    usage = shutil.disk_usage(tmp_path)._replace(free=dmoflow.stack(survey).nbytes)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
+    interrupt(survey, output, 6, dmoflow.stack)
+    assert not any(path.is_file() for path in tmp_path.glob("out.zarr.partial/*.sums/*"))
+
+
 @pytest.mark.parametrize(
     "options", [{"fingerprint": "other"}, {"fingerprint": "job", "force": True}, {}]
 )

@@ -3,7 +3,9 @@
 import hashlib
 import io
 import itertools
+import shutil
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import dask
@@ -12,7 +14,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, Task
 
 from dmoflow._support.errors import RunError
-from dmoflow._support.paths import shown
+from dmoflow._support.paths import is_url, shown
 from dmoflow.survey.chunks import ChunkedArray
 from dmoflow.survey.storage import checksum, failing_as, files_under, get, is_intact, put
 
@@ -43,10 +45,13 @@ def sound_chunks(array: ChunkedArray) -> set[tuple[int, ...]]:
     return {index for index, fault in zip(present, faults, strict=True) if fault is None}
 
 
-def keeping_sums(graph: HighLevelGraph, folder: str) -> tuple[HighLevelGraph, set[Any]]:
+def keeping_sums(
+    graph: HighLevelGraph, folder: str, reserve: int
+) -> tuple[HighLevelGraph, set[Any]]:
     """Make the graph save its partial sums in `folder`, and load those that are there already.
 
-    Return the new graph, and the keys of the sums that it would compute.
+    No sum is saved that would leave less than `reserve` bytes free. Return the new graph, and the
+    keys of the sums that it would compute.
     """
     with failing_as(folder, "list the finished tiles"):
         files = files_under(folder)
@@ -63,7 +68,7 @@ def keeping_sums(graph: HighLevelGraph, folder: str) -> tuple[HighLevelGraph, se
             if file in sound:
                 tasks[key] = Task(key, _load, place)
             else:
-                tasks[key] = Task(key, _save, place, layer[key])
+                tasks[key] = Task(key, _save, place, reserve, layer[key])
                 missing.add(key)
         layers[name] = MaterializedLayer(tasks)
     return HighLevelGraph(layers, graph.dependencies), missing
@@ -79,7 +84,9 @@ class _Batch:
         return [self.function(*self.args, item) for item in self.items]
 
 
-def _save(place: tuple[str, str], arrays: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
+def _save(
+    place: tuple[str, str], reserve: int, arrays: tuple[np.ndarray, ...]
+) -> tuple[np.ndarray, ...]:
     buffer = io.BytesIO()
     for array in arrays:
         np.lib.format.write_array_header_1_0(
@@ -87,8 +94,10 @@ def _save(place: tuple[str, str], arrays: tuple[np.ndarray, ...]) -> tuple[np.nd
         )
         buffer.write(np.ascontiguousarray(array).data)
     data = buffer.getvalue()
-    with failing_as(place[0], "write a partial sum"):
-        put(*place, data, checksum(data))
+    # A sum only spares work after a crash, so it must never cost the run its output.
+    with suppress(RunError), failing_as(place[0], "write a partial sum"):
+        if is_url(place[0]) or shutil.disk_usage(place[0]).free > reserve + len(data):
+            put(*place, data, checksum(data))
     return arrays
 
 

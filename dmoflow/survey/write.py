@@ -113,7 +113,7 @@ def _write_chunks(layout: Layout, staging: Staging, keep_sums: bool) -> dict[str
         )
         sums = sum(len(layer) for layer in graph.layers.values() if isinstance(layer, PartialSums))
         if keep_sums and sums and blocks < _ENOUGH_BLOCKS:
-            graph, unsaved = keeping_sums(graph, staging.sums)
+            graph, unsaved = keeping_sums(graph, staging.sums, 2 * layout.survey.nbytes)
             needed = graph.cull({(last,)}).keys() if staging.resumed else unsaved
             blocks, done = sums, len(unsaved.intersection(needed))
         da.Array(graph, last, (), meta=np.empty((), bool)).compute()
