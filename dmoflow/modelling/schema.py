@@ -172,7 +172,7 @@ def checked_model(values: Any, where: Where) -> Model:
         reason = f"{name} must be a mapping of {keys}"
     elif first["type"] == "value_error":
         reason = f"{name}: {reason}" if name else reason
-        place = (*place, getattr(first["ctx"]["error"], "key", None))
+        place = (*place, getattr(first["ctx"]["error"], "key", ""))
     else:
         reason = f"{name} is {reprlib.repr(first['input'])}, but {reason.replace('Input', 'it')}"
         reason = reason.replace("valid tuple", "list")

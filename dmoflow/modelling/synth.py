@@ -71,7 +71,7 @@ def located_synth(values: Any, where: Where) -> xr.Dataset:
         parameters["velocity"] = line.velocity.to_dict()
     token = tokenize(parameters)
     amplitude = _lazy(_Blocks(line.traces, block), f"synth-{token}", chunks, np.float32)
-    fold = None
+    fold: Any = None
     if geometry.shot is not None and shape[0] * shape[1] <= _EAGER_CELLS:
         fold = geometry.live(slice(None), slice(None))
     elif geometry.shot is not None:

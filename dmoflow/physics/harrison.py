@@ -21,8 +21,8 @@ from dmoflow.physics.vti import squared_slowness
 
 # A dip keeps its amplitude and phase only if the curve goes on for its Fresnel zone. So the
 # taper lies outside the aperture, and lasts this long (s) at 90 degrees: a few periods.
-TAPER = 0.16
-_SLIGHT_MOVEOUT = 0.002  # s; where DMO moves less than this, the taper shrinks with it
+TAPER = 0.22
+_SLIGHT_MOVEOUT = 0.001  # s; where DMO moves less than this, the taper shrinks with it
 _MOST_STRETCH = 1.5  # the largest (tn - tau) / tau summed: beyond it wavelets would alias
 _LEAST_SLOPE = 0.1  # of recorded against corrected time; NMO mutes what is stretched more
 _FITTED_DIP = np.radians(40.0)

@@ -147,7 +147,7 @@ class _Agc(Stage):
     def apply(self, tile: Tile, region: Region) -> Tile:
         if tile.amplitude is None:
             return tile
-        traces = np.require(tile.amplitude.reshape(-1, tile.amplitude.shape[-1]), None, "CW")
+        traces = np.require(tile.amplitude.reshape(-1, tile.amplitude.shape[-1]), None, ["C", "W"])
         return tile.with_values(balance(traces, self.half).reshape(tile.amplitude.shape))
 
 

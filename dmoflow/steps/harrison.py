@@ -13,9 +13,10 @@ from dmoflow.kernels.curve_sum import TAPS, filter_in_time, flat_responses, sum_
 from dmoflow.physics.dmo_table import slope_limit, slope_nodes
 from dmoflow.physics.harrison import TAPER, Curves, Moveout, asymptotic_curves, dmo_curves
 from dmoflow.physics.layers import Layers
+from dmoflow.steps.conversion_fold import header_shifts, moved_headers
 from dmoflow.steps.filters import band_response
 from dmoflow.steps.tiles import Region, Stage, Tile
-from dmoflow.survey.model import Axis, axis
+from dmoflow.survey.model import TRACE_HEADERS, Axis, axis
 from dmoflow.velocity.knots import knot_weights
 from dmoflow.velocity.model import Velocity
 from dmoflow.velocity.rays import ExactLaw, exact_slowness, table_layers
@@ -46,11 +47,14 @@ def harrison_stage(
             "dmo: harrison's curve is that of an isotropic medium, and will misplace dipping "
             "events in this one. Use operator: exact."
         )
+    offset = np.atleast_1d(survey["offset"].values)
+    midpoint, time = axis(survey, "midpoint"), axis(survey, "time")
     return _Harrison(
         velocity,
-        tuple(np.atleast_1d(survey["offset"].values).tolist()),
-        axis(survey, "midpoint"),
-        axis(survey, "time"),
+        tuple(offset.tolist()),
+        header_shifts(velocity, offset, midpoint, time),
+        midpoint,
+        time,
         nmo_law == "hyperbolic",
         90.0 if max_dip is None else max_dip,
         max_frequency,
@@ -62,6 +66,7 @@ def harrison_stage(
 class _Harrison(Stage):
     velocity: Velocity
     offset: tuple[float, ...]
+    shifts: tuple[int, ...]
     midpoint: Axis
     time: Axis
     hyperbolic: bool
@@ -69,14 +74,17 @@ class _Harrison(Stage):
     max_frequency: float | None
     asymptotic: bool
 
+    writes = TRACE_HEADERS
+
     def needs(self, region: Region) -> Region:
         halo = max(map(self._halo, self.offset[region.offsets]))
         start, stop = region.midpoints.start - halo, region.midpoints.stop + halo
         return Region(region.offsets, slice(max(start, 0), min(stop, self.midpoint.size)))
 
     def apply(self, tile: Tile, region: Region) -> Tile:
+        moved = moved_headers(tile, region, self.shifts)
         if tile.amplitude is None:
-            return tile.cut(region)
+            return moved
         result = np.zeros((*region.shape, self.time.size), np.float32)
         sections = tile.amplitude[region.within(tile.region)[0]]
         start = region.midpoints.start - tile.region.midpoints.start
@@ -89,7 +97,7 @@ class _Harrison(Stage):
                 if part.any():
                     part = self._corrected(part, offset, position)
                     output[near[0] : near[-1] + 1] += (part * weight.astype(np.float32)).T
-        return tile.cut(region).with_values(result)
+        return moved.with_values(result)
 
     def _halo(self, offset: float) -> int:
         return int(abs(offset) / 2 / self.midpoint.step) + TAPS // 2 + 1
