@@ -1,0 +1,31 @@
+"""Measure dmoflow beside Seismic Unix, whose programs must be on PATH: python -m benchmarks."""
+
+import argparse
+import tempfile
+import warnings
+from pathlib import Path
+
+import dmoflow
+from benchmarks import imaging, scale, speed, velocity
+
+SUITES = {"speed": speed, "velocity": velocity, "imaging": imaging, "scale": scale}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "suites", nargs="*", help=f"of {', '.join(SUITES)}; scale needs 20 GB of disk"
+    )
+    parser.add_argument("--midpoints", type=int, default=2000)
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    if unknown := set(options.suites) - set(SUITES):
+        parser.error(f"there is no suite {', '.join(unknown)}")
+    warnings.simplefilter("ignore", dmoflow.DmoflowWarning)
+    for name in options.suites or ("speed", "velocity", "imaging"):
+        with tempfile.TemporaryDirectory() as folder:
+            SUITES[name].main(Path(folder), options.midpoints, options.repeats)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,118 @@
+"""What the benchmarks share: the noise line, alternating timers, and processes."""
+
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import dmoflow
+
+VELOCITY = {"vnmo": 2500, "eta": 0.15}
+DMOFLOW = [sys.executable, "-m", "dmoflow"]
+
+
+def noise_line(midpoints: int, samples: int = 1501, offsets: int = 60) -> xr.Dataset:
+    """Return white noise on midpoints 12.5 m apart and offsets to 3000 m, at 4 ms."""
+    return dmoflow.synth(
+        {
+            "time": {"step": 0.004, "count": samples},
+            "offset": {"start": 3000 / offsets, "step": 3000 / offsets, "count": offsets},
+            "midpoint": {"step": 12.5, "count": midpoints},
+            "noise": {"rms": 1},
+        }
+    )
+
+
+def write_su(survey: xr.Dataset, path: Path, by_offset: bool = True) -> None:
+    """Write gathers as a native .su file, sorted by offset or by CMP, with the headers needed."""
+    layout = {
+        "names": ["cdp", "offset", "ns", "dt", "data"],
+        "formats": ["i4", "i4", "u2", "u2", ("f4", survey.sizes["time"])],
+        "offsets": [20, 36, 114, 116, 240],
+    }
+    traces = np.zeros(survey["amplitude"].shape[:2], np.dtype(layout))
+    traces["cdp"], traces["offset"] = (
+        1 + np.arange(traces.shape[1]),
+        survey["offset"].values[:, None],
+    )
+    traces["ns"], traces["dt"], traces["data"] = survey.sizes["time"], 4000, survey["amplitude"]
+    (traces if by_offset else traces.T).tofile(path)
+
+
+def write_pipeline(folder: Path, store: Path, name: str = "stack") -> Path:
+    """Write the pipeline that takes `store` through exact NMO, DMO and stack."""
+    path = folder / f"{name}.yaml"
+    path.write_text(
+        f"input: {store.name}\nvelocity: {VELOCITY}\n"
+        f"steps: [nmo: {{stretch_mute: 1.5}}, dmo, stack]\noutput: {name}.zarr\n"
+    )
+    return path
+
+
+def medians(*jobs: Callable[[], object], repeats: int) -> list[float]:
+    """Return the median seconds of each job. They run in turn, after one warm-up each."""
+    seconds: list[list[float]] = [[] for _ in jobs]
+    for _ in range(repeats + 1):
+        for job, taken in zip(jobs, seconds, strict=True):
+            start = time.perf_counter()
+            job()
+            taken.append(time.perf_counter() - start)
+    return [statistics.median(taken[1:]) for taken in seconds]
+
+
+def has_peer(*programs: str) -> bool:
+    """Tell whether these Seismic Unix programs are on PATH, and say which are not."""
+    missing = [program for program in programs if shutil.which(program) is None]
+    if missing:
+        print(f"Skipped: {', '.join(missing)} not on PATH.")
+    return not missing
+
+
+def peer(source: Path, *commands: str, target: Path | str = os.devnull) -> None:
+    """Run Seismic Unix programs as one pipe, from a file to a file."""
+    with open(source, "rb") as first, open(target, "wb") as last:
+        processes: list[subprocess.Popen] = []
+        for command in commands:
+            stdin = processes[-1].stdout if processes else first
+            stdout = last if command is commands[-1] else subprocess.PIPE
+            processes.append(
+                subprocess.Popen(command.split(), stdin=stdin, stdout=stdout, cwd=source.parent)
+            )
+            stdin.close()
+        if any(process.wait() for process in processes):
+            raise RuntimeError(f"{' | '.join(commands)} failed")
+
+
+def command(*arguments: object) -> tuple[float, float]:
+    """Run dmoflow as a user would. Return its seconds and its peak resident memory in GiB."""
+    start = time.perf_counter()
+    with tempfile.TemporaryFile() as log:
+        process = subprocess.Popen([*DMOFLOW, *map(str, arguments)], stdout=log, stderr=log)
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode = os.waitstatus_to_exitcode(status)
+        if process.returncode:
+            log.seek(0)
+            raise RuntimeError(log.read().decode())
+    return time.perf_counter() - start, usage.ru_maxrss / 2**20
+
+
+@contextmanager
+def cluster(workers: int, memory: str = "1GiB") -> Iterator:
+    """Start worker processes of one thread each, on loopback, and yield their client."""
+    from distributed import Client, LocalCluster
+
+    options = {"threads_per_worker": 1, "memory_limit": memory, "host": "127.0.0.1"}
+    with (
+        LocalCluster(n_workers=workers, dashboard_address=None, **options) as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        yield client
