@@ -58,6 +58,12 @@ def test_ingest_of_an_export_is_the_same_survey(tmp_path, name, byte_order):
     xr.testing.assert_equal(read_survey(tmp_path / name), survey)
 
 
+def test_an_oblique_line_comes_back_from_su(tmp_path):
+    survey = ingested(tmp_path)
+    dmoflow.export(survey, tmp_path / "out.su")
+    xr.testing.assert_allclose(read_survey(tmp_path / "out.su"), survey, rtol=0, atol=0.02)
+
+
 def test_segy_also_keeps_bins_fold_and_nmo(tmp_path):
     line = shots(40, 24).take(np.r_[np.arange(960), np.arange(24)])
     headers = line.headers(lambda x: oblique(x + 40j * np.sin(x / 400)), delrt=5, scaltime=-10)

@@ -121,6 +121,13 @@ def test_a_file_from_segyio(tmp_path):
     assert survey.attrs["input_fingerprint"] == fingerprint(tmp_path / "a.sgy")
 
 
+def test_the_tails_of_a_wavelet_in_ibm_floats_raise_no_doubt(tmp_path):
+    wavelet = np.exp(-(np.linspace(-11, 11, 2000) ** 2)).astype(np.float32)
+    segyio.tools.from_array2D(tmp_path / "a", np.tile(wavelet, (3, 1)), format=1)
+    facts = dmoflow.info(tmp_path / "a")
+    assert facts["sample_format"] == "ibm32" and facts["max"] == pytest.approx(1, abs=1e-4)
+
+
 def test_revision_2_extensions_and_trailers(tmp_path):
     extension = {(97, "f8"): LINE.source, (113, "f8"): LINE.receiver}
     binary = {(3273, "f8"): 62.5, (3529, "i4"): 1, (3297, "u4"): 0x01020304}

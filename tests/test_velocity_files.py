@@ -90,6 +90,7 @@ def test_other_habits(tmp_path, text):
         ("time,vnmo (mph)\n0.5,1800", "unknown unit"),
         ("time,vnmo,vrms\n0.5,1800,1900", "both give vnmo"),
         ("time,vnmo\n0.5,1800\n1,2000\n0.5,1900", "lines 2 and 4"),
+        ("cdp,x,time,vnmo\n1,0,1,1800\n9,100,1,1900", "different places"),
         ("cdp,vnmo\n1,1800", "no column of times"),
         ("0.5 1800\n1 2000", "no header"),
         ("time,vnmo\n", "no rows"),

@@ -168,6 +168,13 @@ def _midpoints(
     given = cdp if midpoint is None else midpoint
     if given is None or np.ptp(given) == 0:
         return midpoint
+    if midpoint is not None and cdp is not None and survey is not None and "cdp" in survey.coords:
+        numbered = _midpoints(None, cdp, survey, label)
+        if numbered is not None and np.abs(numbered - midpoint).max() > 0.02 * np.ptp(given) + 25:
+            raise InputError(
+                f"{label}: its midpoints and its CDP numbers give different places on this line. "
+                "Remove the column that is wrong."
+            )
     name = "cdp" if midpoint is None else "midpoint"
     if survey is None or name not in survey.coords:
         if midpoint is None:

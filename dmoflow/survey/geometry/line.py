@@ -4,7 +4,14 @@ import numpy as np
 
 from dmoflow._support.errors import InputError
 from dmoflow.survey.geometry.coordinates import agrees
-from dmoflow.survey.geometry.stations import Stations, row_blocks, sample_rows, three_d
+from dmoflow.survey.geometry.stations import (
+    Stations,
+    azimuth_of,
+    heading,
+    row_blocks,
+    sample_rows,
+    three_d,
+)
 from dmoflow.survey.segy.scan import Traces
 
 _SEGMENTS = 32
@@ -64,6 +71,8 @@ def direction(traces: Traces, stations: Stations) -> complex:
     for axis in (1 + 0j, 1j):
         if abs((unit / axis).imag) * length <= min(np.ptp(turned.imag), 0.02 * length) + 1e-6:
             return axis
+    # Far from the map's origin the least turn moves every midpoint, so noise must not decide it.
+    unit = heading(round(azimuth_of(unit), 2))
     cdp = traces.select(rows).length("cdp")
     if (
         np.ptp(cdp)

@@ -20,7 +20,7 @@ def from_numbers(traces: Traces, options: IngestOptions, unit: float, notes: lis
             ", no geometry of sources and receivers" + ", and no offsets: a stack" * no_offsets
         )
         raise three_d(traces, evidence)
-    if no_offsets and not options.stacked:
+    if no_offsets and not options.stacked and not np.ptp(traces["cdpx"]):
         one_shot = traces["fldr"].any() and not np.ptp(traces["fldr"]) and np.ptp(traces["tracf"])
         if one_shot or not np.ptp(cdp) or np.unique(cdp).size < len(traces):
             raise _no_geometry(traces)

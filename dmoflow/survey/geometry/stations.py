@@ -44,7 +44,7 @@ def heading(azimuth: float) -> complex:
 
 def azimuth_of(direction: complex) -> float:
     """Return the azimuth of a vector x + iy, in degrees clockwise from +y."""
-    return float(np.degrees(np.angle(1j / direction)) % 360)
+    return round(float(np.degrees(np.angle(1j / direction)) % 360), 10)
 
 
 def sample_rows(count: int) -> np.ndarray | slice:

@@ -18,6 +18,7 @@ from dmoflow.survey.segy.text_header import encode_text
 _INT16, _INT32 = 2**15 - 1, 2**31 - 1
 _MOST_SAMPLES = 65_535
 _ELEVATION_SCALAR = -100
+_SHORTEST_CHORD, _ROUNDING = 100.0, np.radians(0.01)
 # Seismic Unix's own floats: the step and first value of a depth axis.
 _SU_DEPTH_FIELDS = {"d1": (181, "f4"), "f1": (185, "f4")}
 _DEPTH_CODE = 130  # Seismic Unix's trace identification code for depth data
@@ -33,7 +34,7 @@ class Encoder:
     in_depth: bool
     vertical: Axis
     centres: np.ndarray  # x + iy of each midpoint
-    direction: complex
+    direction: complex  # on which the centres project to the midpoints
     coordinate_divisor: int
     time_divisor: int
 
@@ -151,6 +152,12 @@ class Encoder:
             records["samples"] = samples
             yield records
 
+    def _course(self) -> complex:
+        """Return the direction from source to receiver. That of the projection is rounded."""
+        chord = (self.centres[-1] - self.centres[0]) / self.direction
+        turn = np.angle(chord) if abs(chord) > _SHORTEST_CHORD else 0
+        return self.direction * np.exp(1j * turn * (abs(turn) < _ROUNDING))
+
     def _cells(self, part: xr.Dataset, name: str, default: Any) -> np.ndarray:
         """Return a header as (row, midpoint)."""
         shape = part["amplitude"].shape[:-1]
@@ -163,7 +170,7 @@ class Encoder:
         bins = part[self.lead].values.astype(float) if self.lead else np.zeros(1)
         offsets = self._cells(part, "trace_offset", bins[:, None])[rows, columns].astype(float)
         centre = self.centres[first + columns] * self.coordinate_divisor
-        half = offsets / 2 * self.direction * self.coordinate_divisor * (self.lead == "offset")
+        half = offsets / 2 * self._course() * self.coordinate_divisor * (self.lead == "offset")
         numbers = first + 1 + np.arange(part.sizes["midpoint"])
         numbers = np.broadcast_to(part["cdp"].values, numbers.size) if "cdp" in part else numbers
         start = self.vertical.start * (1 if self.in_depth else 1000)

@@ -43,8 +43,10 @@ def likely_float_format(words: np.ndarray, labelled: str) -> str:
     The first hexadecimal digit of an IBM fraction is never 0. In IEEE floats those four bits are
     0 about one time in twelve.
     """
-    distinct = np.unique(words[words & 0x00FFFFFF != 0])
-    if distinct.size < 32:
+    # Converters mangle the tiniest values, such as the tails of a modelled wavelet.
+    ordinary = (words & 0x00FFFFFF != 0) & (words & 0x7F000000 > 0x24000000)
+    distinct = np.unique(words[ordinary])
+    if not distinct.size:
         return labelled
     leading_zero = np.mean(distinct & 0x00F00000 == 0)
     exponents = np.unique(distinct >> 24 & 0x7F).size
