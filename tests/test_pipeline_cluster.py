@@ -233,6 +233,16 @@ def test_workers_of_another_version_or_without_the_files_are_refused(
             )
 
 
+def test_workers_that_stay_paused_are_no_hang(own, pipeline, monkeypatch):
+    monkeypatch.setattr(connecting, "_PAUSED_SECONDS", 0)
+    address = own.scheduler().address
+    own.worker(address, "--memory-limit", "20MB")  # less than Python alone takes
+    with connecting.connected(Connection(address)) as client:
+        until(lambda: client.nthreads() and not connecting.ask(client, "ncores_running"))
+    with pytest.raises(dmoflow.RunError, match="for want of memory"):
+        dmoflow.run(pipeline, scheduler=address, wait=0, progress=False)
+
+
 def test_a_notebooks_client_is_used_and_left_open(cluster, pipeline, line):
     from distributed import Client
 

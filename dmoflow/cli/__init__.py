@@ -5,7 +5,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -65,8 +64,7 @@ def _application(arguments: list[str]) -> typer.Typer:
     )
     application.callback()(_overview)
     for name in [name for name in COMMANDS if arguments[:1] == [name]] or COMMANDS:
-        if find_spec(f"{__name__}.{name}") is not None:
-            application.command(name)(import_module(f"{__name__}.{name}").command)
+        application.command(name)(import_module(f"{__name__}.{name}").command)
     return application
 
 

@@ -2,6 +2,7 @@
 
 import os
 import time
+import traceback
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
@@ -92,7 +93,8 @@ class _Place:
         overruled = workers is not None or connection.scheduler is not None
         self.workers = workers if overruled else pipeline.cluster.workers
         self.slurm = None if overruled else pipeline.cluster.slurm
-        self.connection = connection_of(pipeline, connection) if workers is None else connection
+        local = workers is not None and connection.scheduler is None
+        self.connection = connection if local else connection_of(pipeline, connection)
         self.progress, self.stack = progress, stack
         self.client: Any = None
         self.started = False
@@ -153,6 +155,8 @@ def _recorded(products: Products, record: Record, place: _Place, force: bool) ->
             if not failed:
                 record.progress.note("Stopping. The same command will resume from here.")
             reason = str(_as_failure(error)) if isinstance(error, Exception) else None
+            if failed and not isinstance(error, DmoflowError):
+                record.details["traceback"] = traceback.format_exc().splitlines()
             with suppress(DmoflowError):  # as on a full disk: the first error matters more
                 _keep(products.line, record.as_dict("failed" if failed else "stopped", reason))
         raise

@@ -24,6 +24,7 @@ from dmoflow.pipeline.progress import Progress
 
 _CONNECT_SECONDS = 10.0
 ANSWER_SECONDS = 120.0  # a scheduler is deaf while it takes in a large graph
+_PAUSED_SECONDS = 120.0  # Dask pauses a worker that is short of memory, perhaps for good
 _POLL_SECONDS = 0.5
 _RESUME = "Run the same command to resume."
 
@@ -124,13 +125,21 @@ class Watched:
 
     def _watch(self, futures: Sequence[Any]) -> None:
         groups: list[str] = []
-        pending, last_look = list(futures), time.monotonic()
+        pending = list(futures)
+        last_look = last_running = time.monotonic()
         while pending := [future for future in pending if future.status != "finished"]:
             if any(future.status in ("error", "cancelled") for future in pending):
                 return
             time.sleep(0.01 + 1e-6 * len(pending))
             if time.monotonic() - last_look >= _POLL_SECONDS:
                 require_workers(self.client, self.wait, self.progress)
+                if ask(self.client, "ncores_running"):
+                    last_running = time.monotonic()
+                elif time.monotonic() - last_running > max(self.wait, _PAUSED_SECONDS):
+                    raise ClusterError(
+                        "Every worker has stopped for want of memory. Give each what "
+                        f"'dmoflow check' states. {_RESUME}"
+                    )
                 keys = [] if groups else [future.key for future in futures]
                 groups, done, total = on_scheduler(self.client, _count_tasks, keys, groups)
                 if total:

@@ -185,6 +185,8 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str) -> str:
         return f"line {number + 1}: values are nested more than {MAX_DEPTH} deep."
     if re.match(r" *\t", line):
         fix = "Indent with spaces, not tabs."
+    elif line.startswith("```"):
+        fix = "Remove the lines of backticks, which belong to Markdown."
     elif "escape" in str(error.problem) or "hexdec" in str(error.problem):
         fix = "Put a path that has backslashes in single quotes."
     elif "alias" in str(error.context) or re.search(r"\{\w+\}", line):

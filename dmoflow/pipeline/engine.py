@@ -12,7 +12,7 @@ import dask
 import dask.threaded
 from dask.system import CPU_COUNT
 
-from dmoflow._support.errors import InputError, RunError
+from dmoflow._support.errors import InputError, RunError, warn
 from dmoflow._support.paths import PathLike
 from dmoflow.pipeline.progress import Progress
 
@@ -46,10 +46,8 @@ def engine(connection: Connection, workers: int | None, progress: Progress) -> I
     if workers is not None and workers < 1:
         raise InputError(f"workers is {workers}, but it must be 1 or more.")
     if workers is not None and connection.scheduler is not None:
-        raise InputError(
-            "--workers sets the cores used on this machine, and --scheduler uses a cluster's. "
-            "Give only one of them."
-        )
+        warn("--workers counts cores on this machine, so it has no effect with --scheduler.")
+        workers = None
     with ExitStack() as stack:
         client, get = None, _Threads(workers or CPU_COUNT, progress)
         if workers is None and (connection.scheduler is not None or ambient_scheduler()):

@@ -141,12 +141,12 @@ def _check_outputs(line: Line) -> None:
             raise line.pipeline.document.error(
                 ("report",), f"{shown(line.report)} is not a dmoflow report. Choose another name."
             )
-    others = [(("report",), line.report), (("work",), f"{line.work}/receipts")]
-    for spot, inner in [*written, *others]:
+    others = [(("report",), line.report or ""), (("work",), f"{line.work}/receipts")]
+    for place, path in [*written, *others]:
         for store in (*line.inputs, *line.surveys):
-            if inner is not None and inner.startswith(f"{store}/"):
+            if path.startswith(f"{store}/"):
                 raise line.pipeline.document.error(
-                    spot, f"{shown(inner)} lies inside {shown(store)}. Choose another path."
+                    place, f"{shown(path)} lies inside {shown(store)}. Choose another path."
                 )
 
 
