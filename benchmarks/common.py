@@ -5,7 +5,6 @@ import shutil
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,7 +16,6 @@ import xarray as xr
 import dmoflow
 
 VELOCITY = {"vnmo": 2500, "eta": 0.15}
-DMOFLOW = [sys.executable, "-m", "dmoflow"]
 
 
 def noise_line(midpoints: int, samples: int = 1501, offsets: int = 60) -> xr.Dataset:
@@ -92,17 +90,25 @@ def peer(source: Path, *commands: str, target: Path | str = os.devnull) -> None:
             raise RuntimeError(f"{' | '.join(commands)} failed")
 
 
-def command(*arguments: object) -> tuple[float, float]:
-    """Run dmoflow as a user would. Return its seconds and its peak resident memory in GiB."""
+def command(*arguments: object, launcher: tuple[str, ...] = ()) -> str:
+    """Run dmoflow as a user would, and return what it prints."""
+    words = [*launcher, sys.executable, "-m", "dmoflow", *map(str, arguments)]
+    process = subprocess.run(words, capture_output=True, text=True)
+    if process.returncode:
+        raise RuntimeError(process.stderr)
+    return process.stdout
+
+
+def cost(*arguments: object) -> tuple[float, float]:
+    """Return the seconds and the peak resident memory, in GiB, of a dmoflow command."""
+    # A child's peak counts its parent's memory too, so a small process stands between.
+    measure = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
     start = time.perf_counter()
-    with tempfile.TemporaryFile() as log:
-        process = subprocess.Popen([*DMOFLOW, *map(str, arguments)], stdout=log, stderr=log)
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
-        if process.returncode:
-            log.seek(0)
-            raise RuntimeError(log.read().decode())
-    return time.perf_counter() - start, usage.ru_maxrss / 2**20
+    kibibytes = command(*arguments, launcher=(sys.executable, "-c", measure)).split()[-1]
+    return time.perf_counter() - start, int(kibibytes) / 2**20
 
 
 @contextmanager

@@ -10,7 +10,7 @@ import xarray as xr
 
 import dmoflow
 from benchmarks import explorer, velocity
-from benchmarks.common import VELOCITY, cluster, command, noise_line, write_pipeline
+from benchmarks.common import VELOCITY, cluster, cost, noise_line, write_pipeline
 from dmoflow.survey.layout import Layout
 
 LONGER = 11.2  # times the standard line: 8.07 GB
@@ -25,8 +25,8 @@ def main(folder: Path, midpoints: int, repeats: int) -> None:
         (time_1, memory_1), (time_10, memory_10) = short[name], long[name]
         print(
             f"dmoflow {name}, {longest // 10} and {longest} midpoints: {time_1:.1f} and "
-            f"{time_10:.1f} s (ratio {time_10 / time_1:.1f}); {memory_1:.2f} and {memory_10:.2f} GiB "
-            f"(ratio {memory_10 / memory_1:.2f})",
+            f"{time_10:.1f} s (ratio {time_10 / time_1:.1f}); {memory_1:.2f} and "
+            f"{memory_10:.2f} GiB (ratio {memory_10 / memory_1:.2f})",
             flush=True,
         )
     store = folder / f"{longest}.zarr"
@@ -38,14 +38,14 @@ def main(folder: Path, midpoints: int, repeats: int) -> None:
 def measure_line(folder: Path, midpoints: int) -> dict[str, tuple[float, float]]:
     source, store = folder / "line.sgy", folder / f"{midpoints}.zarr"
     dmoflow.export(velocity.line(midpoints), source)
-    measured = {"ingest": command("ingest", source, store, "--workers", 2)}
+    measured = {"ingest": cost("ingest", source, store, "--workers", 2)}
     source.unlink()
     pipeline, picks = (
         write_pipeline(folder, store, f"stack{midpoints}"),
         folder / f"{midpoints}.csv",
     )
-    measured["velocity"] = command("velocity", store, picks, "--workers", 2)
-    measured["run"] = command("run", pipeline, "--workers", 2)
+    measured["velocity"] = cost("velocity", store, picks, "--workers", 2)
+    measured["run"] = cost("run", pipeline, "--workers", 2)
     return measured
 
 
@@ -54,7 +54,7 @@ def on_small_workers(folder: Path, store: Path) -> tuple[float, float]:
     with cluster(2) as client:
         before = set(client.scheduler_info()["workers"])
         pipeline = write_pipeline(folder, store, "clustered")
-        seconds, _ = command("run", pipeline, "--scheduler", client.scheduler.address)
+        seconds, _ = cost("run", pipeline, "--scheduler", client.scheduler.address)
         lost = before - set(client.scheduler_info()["workers"])
         peak = max(client.run(_peak_memory).values())
         size = dmoflow.open_survey(store)["amplitude"].nbytes / 1e9

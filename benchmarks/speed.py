@@ -71,7 +71,7 @@ def against_peer(folder: Path, line: xr.Dataset, corrected: xr.Dataset, repeats:
     grid = f"cdpmin=1 cdpmax={line.sizes['midpoint']} dxcdp=12.5 noffmix=1 vdmo=2500"
     sunmo, sudmofk = "sunmo vnmo=2500 smute=1.5", f"sudmofk {grid}"
     sudmotivz = f"sudmotivz {grid} vndmo=2500 etadmo=0.15"
-    sutihaledmo = "sutihaledmo nxmax=401 option=3 dx=12.5 v=2500 h=750 e=0.15 d=0"
+    sutihaledmo = "sutihaledmo nxmax=401 option=6 dx=12.5 v=2500 h=750 e=0.15 d=0"
     pipeline = write_pipeline(folder, folder / "line.zarr")
     flow = sunmo, sudmofk, "susort cdp offset", "sustack"
     for measure, ours, source, programs in [

@@ -38,7 +38,8 @@ class _Model(models.PrimitiveModel):
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a small function into each kernel that calls it."""
-    return numba.njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True)(function)
+    options: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True}
+    return numba.njit(forceinline=True, **options)(function)
 
 
 def aligned_zeros(size: int) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Take a section to wavenumber and back, and filter it by slope there."""
 
+from typing import Any
+
 import numpy as np
 
 from dmoflow.kernels.compile import kernel
@@ -135,7 +137,7 @@ def _inverse(
 
 
 @inlined
-def ramp(x: float) -> float:
+def ramp(x: Any) -> Any:
     """Rise smoothly from 0 at x = 0 to 1 at x = 1."""
     y = min(max(np.float32(x), np.float32(0)), np.float32(1))
     return y * y * (np.float32(3) - y - y)

@@ -23,7 +23,7 @@ def thomsen_to_nmo(
 
 
 def phase_velocity(
-    angle: ArrayLike, vp0: float, epsilon: float, delta: float, vs0: float = 0.0
+    angle: ArrayLike, vp0: ArrayLike, epsilon: ArrayLike, delta: ArrayLike, vs0: ArrayLike = 0.0
 ) -> np.ndarray:
     """Return the exact P-wave phase velocity at a phase angle. Vs0 = 0 is the acoustic medium."""
     return _phase_velocity(np.radians(angle), vp0, epsilon, delta, vs0)[0]
@@ -124,9 +124,10 @@ def squared_slowness(
 
 
 def _phase_velocity(
-    angle: np.ndarray, vp0: float, epsilon: float, delta: float, vs0: float
+    angle: np.ndarray, *medium: ArrayLike
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return V and its first two derivatives by the angle, in radians."""
+    vp0, epsilon, delta, vs0 = (np.asarray(value, float) for value in medium)
     c33, c44, c11 = vp0**2, vs0**2, vp0**2 * (1 + 2 * epsilon)
     coupling = 4 * (c33 - c44) * (vp0**2 * (1 + 2 * delta) - c44)
     s = np.sin(angle) ** 2

@@ -32,13 +32,15 @@ class Operator:
         """Samples kept before a delayed trace until it is filtered, so that no cut rings."""
         return 128 if self.time.start > 0 else 0
 
-    def table(self, place: float, offset: float) -> DmoTable:
-        """Return the table for one offset (m), with the velocity under one midpoint (m)."""
+    def table(self, place: float, offset: float, earliest: float = 0.0) -> DmoTable:
+        """Return one offset's (m) table under one midpoint (m), from the time `earliest` (s) on."""
         time, slope, limit, law = _profile(self, place)
+        rows = slice(int(np.clip(np.searchsorted(time, earliest) - 2, 0, time.size - 4)), None)
+        grid = time[rows], slope, limit[rows]
         if isinstance(law, ExactLaw):
-            excess, point = law.excess(offset / 2)
-            return make_table(time, slope, limit, excess, self.jacobian, point)
-        return make_table(time, slope, limit, offset**2 * law[None], self.jacobian)
+            excess, point = law.excess(offset / 2, rows)
+            return make_table(*grid, excess, self.jacobian, point)
+        return make_table(*grid, offset**2 * law[None, rows], self.jacobian)
 
     def steepest(self, place: float) -> float:
         """Return the steepest slope that is kept at any time, in samples per trace."""
@@ -59,7 +61,7 @@ class _Profile(NamedTuple):
 @functools.lru_cache(64)
 def _plan(operator: Operator, place: float, offset: float, first: int) -> Plan:
     (start, step, samples), lead = operator.time, operator.lead
-    table = operator.table(place, offset)
+    table = operator.table(place, offset, start + first * step)
     return make_plan(
         table, start - lead * step, step, operator.spacing, lead + first, lead + samples
     )

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,21 +10,12 @@ from dmoflow.kernels.fft import fast_length
 from dmoflow.kernels.wavenumber import FREQUENCY_TAPER, Spectrum, first_signal
 from dmoflow.physics.dmo_table import landing, smooth_step
 from dmoflow.steps.dmo_laws import Operator
+from dmoflow.steps.dmo_zones import RAMP, Zone, zones_of
 from dmoflow.steps.tiles import Region, Stage, Tile
 from dmoflow.survey.model import Axis
-from dmoflow.velocity.model import Velocity
 
-# One table serves a zone of the line within which the model changes by no more than this.
-_ZONE_VNMO, _ZONE_ETA = 0.025, 0.012
-_SHORTEST_ZONE, _RAMP = 96, 32  # midpoints
 _RINGING = 48  # midpoints by which the operator's response outruns its rays
 _FIRST_SAMPLE_STEP = 16  # so that neighbouring tiles can share a plan
-
-
-class _Zone(NamedTuple):
-    start: float  # midpoint index; infinite at the ends of the line
-    stop: float
-    place: float  # m; where its velocity is taken
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +24,7 @@ class Dmo(Stage):
 
     operator: Operator
     offset: np.ndarray  # m
-    zones: tuple[_Zone, ...]
+    zones: tuple[Zone, ...]
     reach: float  # the farthest move along the line, as a fraction of the offset
     midpoints: int
     highest: float  # cycles per sample
@@ -81,12 +71,12 @@ class _Sum:
     def __init__(self, stage: Dmo, region: Region, section: np.ndarray) -> None:
         self.stage, self.run, self.section = stage, region.midpoints, section
         self.halo, self.source = stage.halo(region.offsets), stage.needs(region).midpoints
-        self.totals: dict[_Zone, Spectrum] = {}
+        self.totals: dict[Zone, Spectrum] = {}
         self.zones = [
             zone
             for zone in stage.zones
-            if zone.start - _RAMP // 2 < self.source.stop
-            and zone.stop + _RAMP // 2 > self.source.start
+            if zone.start - RAMP // 2 < self.source.stop
+            and zone.stop + RAMP // 2 > self.source.start
         ]
 
     def add(self, tile: Tile) -> None:
@@ -112,7 +102,7 @@ class _Sum:
                     span = max(output.stop - source.start, source.stop - output.start)
                     self.totals[zone] = Spectrum(fast_length(span + self.halo), *times)
                 total = self.totals[zone]
-                rise, fall = ((cells - edge) / _RAMP + 0.5 for edge in zone[:2])
+                rise, fall = ((cells - edge) / RAMP + 0.5 for edge in zone[:2])
                 gain = (smooth_step(rise) - smooth_step(fall)).astype(np.float32)
                 spectrum = Spectrum(total.traces, *times)
                 spectrum.take(traces, gain, first, int(cells[0]) - source.start)
@@ -126,10 +116,10 @@ class _Sum:
             rows = slice(output.start - self.run.start, output.stop - self.run.start)
             total.add_to(self.section[rows], output.start - source.start)
 
-    def _spans(self, zone: _Zone) -> tuple[slice, slice]:
+    def _spans(self, zone: Zone) -> tuple[slice, slice]:
         """Return the midpoints that a zone takes from, and those of the output that it reaches."""
-        start = int(max(zone.start - _RAMP // 2, self.source.start))
-        stop = int(min(zone.stop + _RAMP // 2, self.source.stop))
+        start = int(max(zone.start - RAMP // 2, self.source.start))
+        stop = int(min(zone.stop + RAMP // 2, self.source.stop))
         reached = max(start - self.halo, self.run.start), min(stop + self.halo, self.run.stop)
         return slice(start, stop), slice(*reached)
 
@@ -142,32 +132,12 @@ def fk_stage(
     stretch_mute: float | None,
 ) -> Dmo:
     """Return the stage for a survey's offsets (m) and midpoints."""
-    zones = _zones(operator.velocity, midpoint, operator.time)
+    farthest = float(np.abs(offset).max())
+    zones = zones_of(operator.velocity, midpoint, operator.time, farthest)
     highest = 0.5 if max_frequency is None else min(max_frequency * operator.time.step, 0.5)
-    reach = _reach(operator, float(np.abs(offset).max()), stretch_mute)
+    reach = _reach(operator, farthest, stretch_mute)
     filters = operator.max_dip is not None or max_frequency is not None
     return Dmo(operator, offset, zones, reach, midpoint.size, highest, filters)
-
-
-def _zones(velocity: Velocity, midpoint: Axis, time: Axis) -> tuple[_Zone, ...]:
-    """Cut the line where the model has changed enough. The cuts do not depend on the tiles."""
-    cuts = [0]
-    if velocity.midpoint.size > 1:
-        cells = np.arange(0, midpoint.size, _RAMP)
-        times = np.linspace(0, time.end, 17)[1:]
-        vnmo, eta = velocity.effective(midpoint.values[cells], times)
-        state = np.hstack([np.log(vnmo) / _ZONE_VNMO, eta / _ZONE_ETA])
-        low = high = state[0]
-        for cell, values in zip(cells.tolist(), state, strict=True):
-            low, high = np.minimum(low, values), np.maximum(high, values)
-            room = min(cell - cuts[-1], 2 * (midpoint.size - cell)) >= _SHORTEST_ZONE
-            if room and (high - low).max() > 1:
-                cuts.append(cell)
-                low = high = values
-    centres = midpoint.start + midpoint.step * (np.add(cuts, [*cuts[1:], midpoint.size - 1]) / 2)
-    # Every place is alike in a model without lateral change, and then tables can be shared.
-    places = np.clip(centres, velocity.midpoint[0], velocity.midpoint[-1]).tolist()
-    return tuple(map(_Zone, [-np.inf, *cuts[1:]], [*cuts[1:], np.inf], places))
 
 
 def _reach(operator: Operator, farthest: float, stretch_mute: float | None) -> float:
@@ -176,11 +146,10 @@ def _reach(operator: Operator, farthest: float, stretch_mute: float | None) -> f
     extremes = {velocity.eta.max(1).argmax(), velocity.eta.min(1).argmin()}
     for place in velocity.midpoint[sorted(extremes)].tolist():
         for offset in (max(farthest, 1.0), max(farthest, 1.0) / 4):
-            table = operator.table(place, offset)
-            live = table.weight > 0.2
+            earliest = 0.0
             if stretch_mute is not None and velocity.wave == "pp":
-                fastest = 1.5 * velocity.effective(place, table.time)[0][0]
-                kept = table.time * fastest * np.sqrt(stretch_mute**2 - 1) > offset
-                live &= kept[:, None]
+                earliest = offset / (1.5 * velocity.vnmo.max() * np.sqrt(stretch_mute**2 - 1))
+            table = operator.table(place, offset, earliest)
+            live = table.weight > 0.2
             reach = max(reach, np.abs(landing(table)[2][live]).max(initial=0) / offset)
     return min(reach, 1.5)

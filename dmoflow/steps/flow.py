@@ -46,7 +46,7 @@ class Flow:
     ) -> HighLevelGraph:
         """Return a graph with a task `function(reader, region)` under each key of `regions`."""
         tasks = _TileTasks(self, regions, function, amplitude)
-        recipe = {tasks.recipe_key: DataNode(tasks.recipe_key, self.reader)}
+        recipe: dict[Any, Any] = {tasks.recipe_key: DataNode(tasks.recipe_key, self.reader)}
         base = HighLevelGraph.from_collections(name, {}, self.source.collections(amplitude))
         return HighLevelGraph(
             {**base.layers, tasks.recipe_key: recipe, name: MaterializedLayer(tasks)},
@@ -255,6 +255,6 @@ def _chunked_alike(survey: xr.Dataset, grid: Mapping[str, tuple[int, ...]]) -> x
 def _header_tokens(survey: xr.Dataset) -> dict[str, str]:
     return {
         str(name): tokenize(variable.data)
-        for name, variable in survey.data_vars.items()
-        if variable.dims == GATHER_DIMS[:2]
+        for name, variable in survey.variables.items()
+        if variable.dims == GATHER_DIMS[:2] and name not in survey.coords
     }

@@ -19,7 +19,11 @@ def automatic_mix(survey: xr.Dataset) -> int:
     offset = np.atleast_1d(survey["offset"].values)
     first = max(survey.sizes["midpoint"] - _SAMPLE_MIDPOINTS, 0) // 2
     run = slice(first, min(first + _SAMPLE_MIDPOINTS, survey.sizes["midpoint"]))
-    live = read_tile(survey, Region(slice(0, offset.size), run), amplitude=False).fold > 0
+    fold = survey.variables.get("fold")
+    if fold is not None and fold.chunks is None and fold.dims == ("offset", "midpoint"):
+        live = fold.values[:, run] > 0
+    else:
+        live = read_tile(survey, Region(slice(0, offset.size), run), amplitude=False).fold > 0
     fills = []
     for mix in range(1, min(_LONGEST_HOLE, max(offset.size // 2, 1)) + 1):
         sections = np.logical_or.reduceat(live, _group_edges(offset, mix)[:-1])

@@ -20,7 +20,7 @@ class StoreSource:
 
     arrays: Mapping[str, ChunkedArray]
 
-    def collections(self, amplitude: bool) -> list[da.Array]:
+    def collections(self, amplitude: bool) -> list[Any]:
         return []
 
     def inputs(self, reader: "Reader", region: Region, amplitude: bool) -> None:
@@ -97,7 +97,7 @@ class ArraySource:
             if isinstance(array, da.Array)
         }
 
-    def collections(self, amplitude: bool) -> list[da.Array]:
+    def collections(self, amplitude: bool) -> list[Any]:
         return [self.arrays[name] for name in self._edges if amplitude or name != "amplitude"]
 
     def inputs(self, reader: Reader, region: Region, amplitude: bool) -> Task:
@@ -124,15 +124,15 @@ def trace_arrays(survey: xr.Dataset) -> dict[str, Any]:
     if "offset" not in survey["amplitude"].dims:
         offset = float(survey["offset"]) if "offset" in survey.coords else 0.0
         survey = survey.drop_vars("offset", errors="ignore").expand_dims(offset=[offset])
-    volume = survey["amplitude"].transpose(*GATHER_DIMS).data
+    volume = survey.variables["amplitude"].transpose(*GATHER_DIMS).data
     if not isinstance(volume, da.Array):
-        volume = da.from_array(volume, chunks=chunk_shape(volume.shape))
+        volume = da.from_array(volume, chunks=chunk_shape(volume.shape), name=False)
     shape = volume.shape[:2]
     offsets = survey["offset"].values.astype(np.float32)
     headers = {
         str(name): variable.transpose(*GATHER_DIMS[:2]).data
-        for name, variable in survey.data_vars.items()
-        if set(variable.dims) == set(GATHER_DIMS[:2])
+        for name, variable in survey.variables.items()
+        if set(variable.dims) == set(GATHER_DIMS[:2]) and name not in survey.coords
     }
     return {
         "fold": np.broadcast_to(np.int32(1), shape),

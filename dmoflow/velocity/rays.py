@@ -56,20 +56,20 @@ class ExactLaw:
         self._traced = slope[: STEEPEST_NODE + 1 : _SLOPE_STRIDE].copy()
         self._normal = normal_rays(*self._geometry, self._traced)
 
-    def excess(self, half_offset: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return G^2 - tn^2 on (sign of p, time, slope), and the conversion point at each time."""
-        excess, point = self._side(half_offset)
+    def excess(self, half_offset: float, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Return G^2 - tn^2 on (sign of p, time, slope) and the conversion point, for `rows`."""
+        excess, point = self._side(half_offset, rows)
         if not self._converted:
             return excess[None], np.zeros_like(point)
         # Reversing the offset mirrors the operator.
-        return np.array([excess, self._side(-half_offset)[0]]), point
+        return np.array([excess, self._side(-half_offset, rows)[0]]), point
 
-    def _side(self, half_offset: float) -> tuple[np.ndarray, np.ndarray]:
+    def _side(self, half_offset: float, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         rays = *self._geometry, self._traced, self._normal, half_offset
         excess, point, flat = zero_offset_excess(*rays)
         if self._converted:
             touch_isochrons(*rays, excess, point, flat)
-        return fill_slopes(excess, self._slope, _SLOPE_STRIDE), point
+        return fill_slopes(excess[rows], self._slope, _SLOPE_STRIDE), point[rows]
 
 
 def _legs(layers: Layers) -> tuple[np.ndarray, np.ndarray]:

@@ -38,14 +38,14 @@ def as_velocity(velocity: VelocityLike, survey: xr.Dataset | None = None) -> Vel
         velocity = {"file": velocity}
     if not isinstance(velocity, Mapping):
         return Velocity(velocity)
-    if "file" in velocity:
+    keys = {str(key): value for key, value in velocity.items()}
+    if "file" in keys:
         from dmoflow.velocity.files import read_velocity
 
-        options = {key: value for key, value in velocity.items() if key != "file"}
-        return read_velocity(velocity["file"], survey=survey, **options)
-    for key in velocity.keys() - set(VELOCITY_KEYS):
+        return read_velocity(keys.pop("file"), survey=survey, **keys)
+    for key in keys.keys() - set(VELOCITY_KEYS):
         raise InputError(f"velocity has no key '{key}'. {suggest(key, (*VELOCITY_KEYS, 'file'))}")
-    return Velocity(**velocity)
+    return Velocity(**keys)
 
 
 def with_velocity(survey: xr.Dataset, velocity: Velocity) -> xr.Dataset:

@@ -1,0 +1,63 @@
+"""Cut a line into zones within which one DMO operator serves."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmoflow.physics.moveout import vti_factor
+from dmoflow.survey.model import Axis
+from dmoflow.velocity.model import Velocity
+
+RAMP = 32  # midpoints over which one zone gives way to the next
+_SHORTEST = 96  # midpoints
+# What may change across a zone: the DMO of a steep dip at the farthest offset that is not muted,
+# the velocity (which sets the steepest slope), and the conversion point.
+_SAMPLES, _VELOCITY, _MIDPOINTS = 1.5, 0.1, 1.0
+
+
+class Zone(NamedTuple):
+    """A stretch of the line."""
+
+    start: float  # midpoint index; infinite at the ends of the line
+    stop: float
+    place: float  # m; where its velocity is taken
+
+
+def zones_of(velocity: Velocity, midpoint: Axis, time: Axis, farthest: float) -> tuple[Zone, ...]:
+    """Return the zones for offsets up to `farthest` (m). They do not depend on the tiles."""
+    cuts = [0]
+    if velocity.midpoint.size > 1:
+        cells = np.arange(0, midpoint.size, RAMP)
+        places = midpoint.start + midpoint.step * cells
+        states = _states(velocity, places, midpoint.step, time, farthest)
+        low = high = states[0]
+        for cell, state in zip(cells.tolist(), states, strict=True):
+            low, high = np.minimum(low, state), np.maximum(high, state)
+            room = min(cell - cuts[-1], 2 * (midpoint.size - cell)) >= _SHORTEST
+            if room and (high - low).max() > 1:
+                cuts.append(cell)
+                low = high = state
+    centres = midpoint.start + midpoint.step * (np.add(cuts, [*cuts[1:], midpoint.size - 1]) / 2)
+    # Every place is alike beyond the model's ends, and then tables can be shared.
+    places = np.clip(centres, velocity.midpoint[0], velocity.midpoint[-1])
+    return tuple(map(Zone, [-np.inf, *cuts[1:]], [*cuts[1:], np.inf], places.tolist()))
+
+
+def _states(
+    velocity: Velocity, places: np.ndarray, spacing: float, time: Axis, farthest: float
+) -> np.ndarray:
+    """Describe the operator at each place, in units of the change that a zone allows."""
+    times = np.linspace(max(time.start, 0), time.end, 17)[1:]
+    vnmo, eta = velocity.effective(places, times)
+    typical = np.median(vnmo, axis=0)
+    slope, offset = 0.5 / typical, np.minimum(farthest, typical * times)
+    gradient = times * np.gradient(np.log(vnmo), times, axis=1)
+    factor = vti_factor(slope, vnmo, eta, "acoustic") - gradient * slope**2
+    moved = np.sqrt(np.maximum(times**2 + offset**2 * factor, 0))
+    states = [moved / (_SAMPLES * time.step), np.log(vnmo) / _VELOCITY]
+    if velocity.wave == "ps":
+        assert velocity.vp0 is not None and velocity.vs0 is not None
+        share = (velocity.vp0 / (velocity.vp0 + velocity.vs0)).mean(axis=1)
+        point = farthest * np.interp(places, velocity.midpoint, share)
+        states.append(point[:, None] / (_MIDPOINTS * spacing))
+    return np.hstack(states)
