@@ -17,7 +17,7 @@ from dmoflow.velocity.model import Velocity
 def header_shifts(
     velocity: Velocity, offset: np.ndarray, midpoint: Axis, time: Axis
 ) -> tuple[int, ...]:
-    """Return how many midpoints each offset moves: its asymptotic conversion point at mid-record."""
+    """Return the midpoints that each offset moves: its asymptotic conversion point mid-record."""
     middle = max((time.start + time.end) / 2, time.step)
     layers = velocity.layers(float(np.median(velocity.midpoint)), middle)
     a, b = equivalent_velocities(layers, np.array(middle))

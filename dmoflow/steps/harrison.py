@@ -160,7 +160,7 @@ class _Profile:
     def moveout(self, offset: float) -> Moveout:
         time = self.layers.time
         slowness = exact_slowness(self.layers, time, np.array([0, offset]))[1]
-        excess, point = self.law.excess(offset / 2)
+        excess, point = self.law.excess(offset / 2, slice(None))
         arrival = np.sqrt(time**2 + offset**2 * slowness)
         return Moveout(time, arrival, self.time, point, self.slope, excess)
 
