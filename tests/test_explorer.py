@@ -114,6 +114,21 @@ def test_a_panel_that_cannot_be_drawn_says_why(store):
     assert "NMO" in status.object
 
 
+def test_a_long_line_is_shown_whole_and_read_again_on_zoom():
+    pytest.importorskip("hvplot")
+    from bokeh.document import Document
+
+    from dmoflow.viz.explorer_view import View
+
+    noise = np.random.default_rng(0).normal(size=(3, 3000, 40))
+    survey = dmoflow.make_survey(noise, [0, 50, 100], np.arange(3000), np.arange(40) * 0.02)
+    view = View(Session(survey))
+    view.layout.get_root(Document())
+    np.testing.assert_array_equal(view.images["section"].data.midpoint, np.arange(0, 3000, 3))
+    view.zoom.event(x_range=(100, 200))
+    np.testing.assert_array_equal(view.images["section"].data.midpoint, np.arange(98, 202))
+
+
 def test_a_lone_stack_and_a_busy_port_are_refused(store, capsys):
     pytest.importorskip("hvplot")
     dmoflow.write_survey(dmoflow.stack(dmoflow.open_survey(store)), "stack.zarr")

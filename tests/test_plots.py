@@ -68,6 +68,13 @@ def test_events_are_drawn_where_they_are(survey):
     assert gather.sel(x=-600, method="nearest").idxmax() == pytest.approx(0.466, abs=0.004)
 
 
+def test_the_default_section_takes_each_midpoints_nearest_trace(survey):
+    section = panels.section(survey)
+    assert set(abs(section.offset.values)) == {150, 200}
+    arrival = np.hypot(0.2 + SLOPE * section.midpoint, section.offset / 2500)
+    np.testing.assert_allclose(section.idxmax("time"), arrival, atol=0.0021)
+
+
 def test_empty_cells_close_up_but_a_real_gap_stays(survey):
     gather = shown(dmoflow.plot_gather(survey, 1000))
     assert gather.sel(x=slice(-100, 100)).isnull().all()
@@ -213,6 +220,16 @@ def test_the_command_draws_a_stack_and_its_velocity(survey, tmp_path):
     for options in ([], ["--kind", "velocity"], ["--kind", "geometry"]):
         assert command("plot", stack, tmp_path / "stack.pdf", *options) == 0
         assert (tmp_path / "stack.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_angle_gathers_get_a_picture_and_a_report(survey, tmp_path):
+    part, image = survey.isel(midpoint=slice(0, 48)), tmp_path / "image.zarr"
+    gathers = dmoflow.angle_gathers(part, {"vp0": 2500}, max_depth=500, depth_step=10, max_angle=20)
+    dmoflow.write_survey(gathers, image)
+    assert command("plot", image, tmp_path / "image.png", "--times", 100, 450) == 0
+    assert plt.imread(tmp_path / "image.png").std() > 0.03
+    dmoflow.report(image, tmp_path / "image.html", before=part)
+    assert "Not shown" not in (tmp_path / "image.html").read_text(encoding="utf-8")
 
 
 def test_the_command_replaces_nothing_but_a_picture(store, tmp_path, capsys):

@@ -87,11 +87,13 @@ def label_axes(ax: Axes, panel: xr.DataArray) -> None:
 
 
 def plain_ticks(ax: Axes) -> None:
-    """Write map-sized positions in full, and few enough of them that they do not collide."""
+    """Write long numbers, such as map positions, in full, and few enough of them that they do not collide."""
     ax.ticklabel_format(style="plain", useOffset=False)
-    if max(np.abs(ax.get_xlim())) >= 1e4:
-        inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
-        ax.xaxis.set_major_locator(MaxNLocator(max(int(inches), 3), steps=[1, 2, 5, 10]))
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    characters = max(len(f"{limit:.0f}") for limit in ax.get_xlim())
+    if characters > 4:
+        count = int(np.clip(inches / (0.13 * characters), 3, 9))
+        ax.xaxis.set_major_locator(MaxNLocator(count, steps=[1, 2, 5, 10]))
 
 
 def draw_traces(
@@ -113,10 +115,10 @@ def draw_traces(
     else:
         shading = {"cmap": colour_map(cmap), "vmin": -level, "vmax": level}
         draw_image(ax, regular(panel), interpolation="hanning", **shading)
-    # Empty traces at the ends keep their room, so that neighbouring plots line up.
-    places = panel[panel.dims[0]].values
-    left, right = ax.get_xlim()
-    ax.set_xlim(min(left, places.min()), max(right, places.max()))
+    if "midpoint" in panel.dims:
+        # Empty traces at the ends keep their room, so that sections of one line align.
+        places, (left, right) = panel["midpoint"].values, ax.get_xlim()
+        ax.set_xlim(min(left, places.min()), max(right, places.max()))
 
 
 def colour_map(name: str) -> Any:

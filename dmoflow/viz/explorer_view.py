@@ -23,7 +23,8 @@ from dmoflow.viz.session import PREVIEWS, Session
 _COLUMNS = ["Time (s)", "Vnmo (m/s)", "Eta"]
 _FORMATS = dict(zip(_COLUMNS, ("0.000", "0", "0.000"), strict=True))
 _WIDTHS = {"section": 2, "gather": 1, "semblance": 1, "preview": 1}  # shares of the page
-_HEIGHT = 560
+_NEAREST = "Nearest"  # offset
+_HEIGHT = 540
 _HELP = (
     "Click the section to choose a midpoint and a time, and the semblance to pick. "
     "The sliders read at the dashed line, and move the whole velocity function."
@@ -45,14 +46,15 @@ class View:
         self._notes: list[Any] = []
         self._make_widgets()
         self._act(lambda: None, *_WIDTHS)
-        self.layout = pn.Column(self._plots(), self._controls(), sizing_mode="stretch_width")
+        self.layout = pn.Column(
+            self._plots(), self.status, self._controls(), sizing_mode="stretch_width"
+        )
 
     def _make_widgets(self) -> None:
         session, widgets = self.session, pn.widgets
-        offsets = {f"{value:g}": float(value) for value in session.survey["offset"].values.round(1)}
-        near = list(offsets.values())[min(panels.near_offset(session.survey), len(offsets) - 1)]
+        offsets = {f"{value:.6g}": float(value) for value in session.survey["offset"].values}
         self.offset = widgets.Select(
-            label="Section's offset (m)", options=offsets, value=near, width=130
+            label="Section's offset (m)", options={_NEAREST: _NEAREST, **offsets}, width=130
         )
         self.offset.visible = session.backdrop is None
         places = session.survey["midpoint"].values
@@ -110,7 +112,6 @@ class View:
             pn.Column(self.vnmo, self.eta),
             pn.Column(*buttons, save),
             self.table,
-            pn.Column(self.status, width=330),
         )
 
     def _plots(self) -> pn.Row:
@@ -131,7 +132,8 @@ class View:
         self._on_click(images["section"], choose, "gather", "semblance", "preview")
         self._on_click(images["semblance"], pick, "preview")
         self._on_click(images["preview"], lambda _, time: session.point_at(time))
-        hv.streams.RangeX(source=images["section"]).add_subscriber(self._zoom)
+        self.zoom = hv.streams.RangeX(source=images["section"])
+        self.zoom.add_subscriber(self._zoom)
         panes = [
             pn.pane.HoloViews(
                 (images[name] * hv.DynamicMap(partial(self._overlay, name), streams=[self._marks])),
@@ -220,8 +222,12 @@ class View:
 
     def _zoom(self, x_range: tuple[float, float] | None) -> None:
         """Read a long line again for the range in view, since it was thinned."""
-        if x_range not in (None, self._between) and self.session.is_thinned:
-            self._between = x_range
+        line = self.session.survey["midpoint"].values
+        # Until the plot is laid out its range is NaN, which is no part of the line either.
+        is_part = x_range is not None and (x_range[0] > line[0] or x_range[1] < line[-1])
+        between = x_range if is_part else None
+        if between != self._between and self.session.is_thinned:
+            self._between = between
             self._act(lambda: None, "section")
 
     def _act(self, action: Callable[[], Any], *stale: str) -> None:
@@ -236,8 +242,9 @@ class View:
         if not self._stale:
             return self._show_state()
         session, name = self.session, self._stale.pop(0)
+        offset = None if self.offset.value == _NEAREST else self.offset.value
         makers = {
-            "section": lambda: panels.regular(session.section(self.offset.value, self._between)),
+            "section": lambda: panels.regular(session.section(offset, self._between)),
             "gather": lambda: panels.regular(session.gather()),
             "semblance": session.semblance,
             "preview": lambda: panels.regular(session.preview(self.operator.value)),
@@ -282,4 +289,4 @@ class View:
             self._showing = False
         self._marks.event()
         notes = list(dict.fromkeys(str(note) for note in self._notes if note))
-        self.status.object = "\n\n".join([session.summary(), *(notes or [_HELP])])
+        self.status.object = "\n".join([session.summary(), *(notes or [_HELP])])

@@ -68,7 +68,7 @@ def _draw_chart(ax: Axes, survey: xr.Dataset) -> None:
     fold = headers["fold"].values
     rows, columns = np.nonzero(fold)
     places, offsets = headers["midpoint"].values[columns], headers["trace_offset"].values
-    size = float(np.clip(12_000 / max(rows.size, 1), 0.3, 14))
+    size = float(np.clip(20_000 / max(rows.size, 1), 1.5, 14))
     shared = fold[rows, columns] > 1
     for chosen, colour, name in ((~shared, "C0", "One trace"), (shared, "C3", "Several traces")):
         x, y = places[chosen], offsets[rows, columns][chosen]

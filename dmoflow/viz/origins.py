@@ -33,19 +33,20 @@ def find_input(output: xr.Dataset, record: Mapping[str, Any] | None) -> xr.Datas
     return None
 
 
-def find_velocity(output: xr.Dataset) -> Velocity | None:
+def find_velocity(output: xr.Dataset, record: Mapping[str, Any]) -> Velocity | None:
     """Return the model that was applied, with its uncertainties if its table still has them."""
-    if "vnmo" not in output and "velocity" not in output.attrs:
-        return None
-    applied = None
+    table = applied = None
     with suppress(DmoflowError):
-        applied = as_velocity(output)
         table = dmoflow.read_velocity(f"{output.encoding.get('source')}.velocity.csv")
-        # The table is the user's to edit, so it counts only while it says the same.
-        ours, theirs = (model.effective(table.midpoint, table.time) for model in (table, applied))
-        if np.allclose(ours, theirs, rtol=2e-3, atol=2e-3):
-            return table
-    return applied
+    # An image in depth carries no model against time.
+    given = (record.get("pipeline") or {}).get("velocity") if "depth" in output.dims else output
+    with suppress(DmoflowError):
+        applied = as_velocity(given)
+    if table is None or applied is None:
+        return applied or (table if "depth" in output.dims else None)
+    # The table is the user's to edit, so it counts only while it says the same.
+    ours, theirs = (model.effective(table.midpoint, table.time) for model in (table, applied))
+    return table if np.allclose(ours, theirs, rtol=2e-3, atol=2e-3) else applied
 
 
 def _candidates(output: xr.Dataset, pipeline: Mapping[str, Any]) -> Iterator[str]:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+import dmoflow
 from dmoflow._support.errors import InputError, suggest
 from dmoflow.velocity.model import VelocityLike
 from dmoflow.velocity.spec import as_velocity
@@ -96,12 +97,8 @@ def _overview(survey: xr.Dataset, choices: Choices) -> Figure:
 
 
 def _any_gather(survey: xr.Dataset, midpoint: float | None, ax: Any, choices: Choices) -> None:
-    if "angle" in survey.dims:
-        from dmoflow.viz.angle_plots import plot_angle_gather
-
-        plot_angle_gather(survey, midpoint, ax=ax, **choices.only("clip"))
-    else:
-        plot_gather(survey, midpoint, ax=ax, **choices.look)
+    plot: Any = dmoflow.plot_angle_gather if "angle" in survey.dims else plot_gather
+    plot(survey, midpoint, ax=ax, **choices.look)
 
 
 def _section(survey: xr.Dataset, choices: Choices) -> Figure:
@@ -132,13 +129,11 @@ def _fk(survey: xr.Dataset, choices: Choices) -> Figure:
 
 
 def _semblance(survey: xr.Dataset, choices: Choices) -> Figure:
-    from dmoflow.inversion.scans import scan_velocity
-
     figure = offscreen_figure((10, 7))
     left, right = figure.subplots(1, 2, sharey=True)
     midpoint = panels.full_midpoints(survey)[0] if choices.midpoint is None else choices.midpoint
     plot_gather(survey, midpoint, ax=left, **choices.look)
-    plot_semblance(scan_velocity(survey, midpoint=midpoint), ax=right)
+    plot_semblance(dmoflow.scan_velocity(survey, midpoint), ax=right)
     return figure
 
 

@@ -1,7 +1,6 @@
 """Cut a two-dimensional panel out of a survey, reading only the chunks that it shows."""
 
 import math
-from typing import TypeVar
 
 import dask
 import numpy as np
@@ -15,7 +14,6 @@ from dmoflow.survey.model import GATHER_DIMS, labelled
 from dmoflow.survey.store import open_survey
 
 SurveyLike = xr.Dataset | xr.DataArray | PathLike
-Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
 # No screen shows more traces than this, so a longer line is thinned as it is read.
 MAX_TRACES = 3000
@@ -57,7 +55,7 @@ def nearest(survey: xr.Dataset, name: str, value: float) -> int:
     return int(np.abs(values - value).argmin())
 
 
-def thinned(survey: Data, limit: int = MAX_TRACES) -> Data:
+def thinned(survey: xr.Dataset, limit: int = MAX_TRACES) -> xr.Dataset:
     """Return at most `limit` evenly spaced midpoints."""
     step = math.ceil(survey.sizes["midpoint"] / limit)
     return survey if step == 1 else survey.isel(midpoint=slice(None, None, step))
@@ -112,31 +110,38 @@ def _gather_column(tile: Tile) -> tuple[np.ndarray, ...]:
 def section(
     survey: xr.Dataset, offset: float | None = None, limit: int = MAX_TRACES
 ) -> xr.DataArray:
-    """Return a stack, or one offset's section; by default the nearest offset that is well filled.
+    """Return a stack, or one offset's section; by default each midpoint's nearest trace.
 
     Angle gathers give their mean over angle. At most `limit` traces are read.
     """
-    if "offset" in survey["amplitude"].dims:
-        index = near_offset(survey) if offset is None else nearest(survey, "offset", offset)
-        survey = survey.isel(offset=index)
+    if "offset" not in survey["amplitude"].dims:
+        if offset is not None:
+            raise InputError("These data have no offsets to choose from. Leave the offset out.")
     elif offset is not None:
-        raise InputError("These data have no offsets to choose from. Leave the offset out.")
-    panel = survey["amplitude"].assign_coords(recorded=("midpoint", midpoint_fold(survey) > 0))
-    recorded = np.flatnonzero(panel["recorded"].values)
-    if panel.sizes["midpoint"] > limit and 0 < recorded.size < 0.9 * panel.sizes["midpoint"]:
+        survey = survey.isel(offset=nearest(survey, "offset", offset))
+    recorded = midpoint_fold(survey) > 0
+    survey = survey.assign_coords(recorded=("midpoint", recorded))
+    if recorded.size > limit and 0 < recorded.mean() < 0.9:
         # An even step could fall on just the cells that the shot spacing leaves empty.
-        panel = panel.isel(midpoint=recorded[:: math.ceil(recorded.size / limit)])
-    panel = thinned(panel, limit)
+        survey = survey.isel(
+            midpoint=np.flatnonzero(recorded)[:: math.ceil(recorded.sum() / limit)]
+        )
+    survey = thinned(survey, limit)
+    panel = _near_traces(survey) if "offset" in survey["amplitude"].dims else survey["amplitude"]
     return (panel.mean("angle") if "angle" in panel.dims else panel).compute()
 
 
-def near_offset(survey: xr.Dataset) -> int:
-    """Return the index of the shortest offset that has at least half the traces of the fullest."""
-    distance = np.abs(survey["offset"].values)
-    if "fold" in survey:
-        filled = (survey["fold"] > 0).sum("midpoint").values
-        distance = np.where(2 * filled >= filled.max(), distance, np.inf)
-    return int(distance.argmin())
+def _near_traces(survey: xr.Dataset) -> xr.DataArray:
+    """Return the shortest offset at each midpoint: with shots, no one offset reaches them all."""
+    amplitude, distance = survey["amplitude"], np.abs(survey["offset"].values)[:, None]
+    live = survey["fold"].values > 0 if "fold" in survey else np.ones(amplitude.shape[:2], bool)
+    rows = np.where(live | ~live.any(axis=0), distance, np.inf).argmin(axis=0)
+    if np.ptp(rows) == 0:
+        return amplitude.isel(offset=rows[0])
+    columns = np.arange(rows.size)
+    return amplitude.isel(
+        offset=xr.Variable("midpoint", rows), midpoint=xr.Variable("midpoint", columns)
+    )
 
 
 def live_traces(panel: xr.DataArray) -> xr.DataArray:
@@ -187,4 +192,4 @@ def describe(panel: xr.DataArray) -> str:
         return f"Midpoint {float(scalars['midpoint']):.0f} m{cdp}"
     if "offset" in scalars:
         return f"Offset {float(scalars['offset']):.0f} m"
-    return ""
+    return "Near traces" if "offset" in panel.coords else ""

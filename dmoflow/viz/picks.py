@@ -18,7 +18,7 @@ class Picks:
     def __init__(self, velocity: Velocity | None, centre: float, end_time: float) -> None:
         self.velocity = velocity
         self.rows: dict[float, np.ndarray] = {}  # by midpoint
-        self._edited: set[float] = set()
+        self.edited: set[float] = set()
         if velocity is None:
             return
         times = velocity.time
@@ -35,9 +35,7 @@ class Picks:
             return np.empty((0, 3))
         nearest = min(self.rows, key=lambda place: abs(place - midpoint))
         if nearest == midpoint:
-            return (
-                self.rows[midpoint] if midpoint in self._edited else _thinned(self.rows[midpoint])
-            )
+            return self.rows[midpoint] if midpoint in self.edited else _thinned(self.rows[midpoint])
         return _thinned(_sampled(self.velocity, midpoint, self.rows[nearest][:, 0]))
 
     def replace(self, midpoint: float, rows: ArrayLike) -> None:
@@ -51,7 +49,7 @@ class Picks:
         edited = {place: picks for place, picks in sorted(edited.items()) if picks.size}
         self.velocity = _model(edited) if edited else None
         self.rows = edited
-        self._edited.add(midpoint)
+        self.edited.add(midpoint)
 
     def add(self, midpoint: float, time: float, vnmo: float, eta: float) -> None:
         """Add one pick, in place of any on the same event."""

@@ -36,7 +36,7 @@ def plot_section(
 ) -> Axes:
     """Plot a stack, a migrated section, or the common-offset section nearest to `offset` (m).
 
-    Gathers default to a near offset, and angle gathers show their stack. `style` is "density"
+    Gathers default to their near traces, and angle gathers show their stack. `style` is "density"
     or "wiggle"; amplitudes are clipped at plus and minus the percentile `clip` of their magnitude.
     """
     survey = as_survey(survey)

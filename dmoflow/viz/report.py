@@ -66,7 +66,7 @@ class _Report:
             raise InputError("A report's `before` must be prestack gathers. Give the run's input.")
         self.source = output if self.before is None else self.before
         self.velocity = (
-            origins.find_velocity(output)
+            origins.find_velocity(output, record)
             if velocity is None
             else as_velocity(velocity, self.source)
         )
@@ -109,14 +109,18 @@ class _Report:
         return gathers if applied_nmo(gathers) is None else None
 
     def _result(self) -> list[Html]:
+        figure = offscreen_figure((12, 6.5))
+        ax = plot_section(self.output, ax=figure.add_subplot(), clip=98)
+        top: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        ax.plot(self.places, np.ones(len(self.places)), "v", color="C3", **top)
+        parts = [page.picture(figure, "The run's result")]
         if "angle" in self.output.dims:
-            figure = overview.draw(self.output, None, overview.Choices())
-        else:
-            figure = offscreen_figure((12, 6.5))
-            ax = plot_section(self.output, ax=figure.add_subplot(), clip=98)
-            top: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
-            ax.plot(self.places, np.ones(len(self.places)), "v", color="C3", **top)
-        return [page.picture(figure, "The run's result")]
+            figure = offscreen_figure((4 * len(self.places), 6))
+            for i, place in enumerate(self.places):
+                ax = figure.add_subplot(1, len(self.places), i + 1)
+                dmoflow.plot_angle_gather(self.output, place, ax=ax)
+            parts.append(page.picture(figure, "Angle gathers"))
+        return parts
 
     def _geometry(self) -> list[Html]:
         fold = panels.midpoint_fold(self.source)
@@ -250,8 +254,8 @@ def _flatness_cells(measure: Flatness, stage: str) -> list[str]:
 
 def _settings(values: Mapping[str, Any]) -> Iterator[str]:
     for key, value in values.items():
-        if isinstance(value, Mapping) and key != "velocity":
-            yield from _settings(value)
+        if isinstance(value, Mapping):
+            yield f"{key} ({'; '.join(_settings(value))})"
         elif value is not None and key != "warnings":
             text = ", ".join(map(str, value)) if isinstance(value, list) else str(value)
             yield f"{key}: {text[:_LONGEST_VALUE]}{'…' * (len(text) > _LONGEST_VALUE)}"

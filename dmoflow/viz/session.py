@@ -10,6 +10,7 @@ import dmoflow
 from dmoflow._support.errors import InputError
 from dmoflow._support.paths import PathLike, filesystem
 from dmoflow.physics.vti import LOWEST_ETA
+from dmoflow.survey.model import applied_nmo
 from dmoflow.velocity.model import Velocity, VelocityLike
 from dmoflow.velocity.spec import as_velocity
 from dmoflow.viz import origins, panels
@@ -39,12 +40,13 @@ class Session:
     ) -> None:
         self.survey = panels.as_survey(survey)
         self.backdrop = None if section is None else panels.as_survey(section)
-        if self.survey["amplitude"].dims == ("midpoint", "time"):
-            # The stack of a run leads to its gathers, as they were when NMO took them.
-            gathers = origins.find_input(self.survey, origins.find_record(self.survey))
+        output = self.survey
+        if applied_nmo(output) is not None or not panels.is_prestack(output):
+            # A run's output leads to its gathers, as they were when NMO took them.
+            gathers = origins.find_input(output, origins.find_record(output))
             if gathers is not None:
-                self.backdrop = self.backdrop or self.survey
-                self.survey = conditioned(gathers, self.survey)
+                self.survey = conditioned(gathers, output)
+                self.backdrop = self.backdrop or (output if "time" in output.dims else None)
         if not panels.is_prestack(self.survey):
             raise InputError(
                 "The explorer needs prestack gathers in time. Open the prestack store; a stack "
@@ -58,7 +60,7 @@ class Session:
         if velocity is None and _exists(self.path):
             velocity, self._owns_path = self.path, True
         elif velocity is None:
-            carriers = (one for one in (self.backdrop, self.survey) if one and "vnmo" in one)
+            carriers = (one for one in (self.backdrop, output) if one and "vnmo" in one)
             velocity = next(carriers, None)
         model = None if velocity is None else as_velocity(velocity, self.survey)
         times = self.survey["time"].values
@@ -100,10 +102,10 @@ class Session:
         vnmo, eta = self.at_cursor()
         if self.on_trial:
             source = "on trial"
-        elif self.midpoint in self.picks.rows:
+        elif self.midpoint in self.picks.edited:
             source = "picked here"
         else:
-            source = "from other midpoints" if self.picks.rows else "a first guess"
+            source = "from the model" if self.picks.rows else "a first guess"
         return (
             f"Midpoint {self.midpoint:.0f} m, {self.time:.3f} s: Vnmo {vnmo:.0f} m/s, "
             f"eta {eta:.3f} ({source})."
