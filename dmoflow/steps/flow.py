@@ -123,7 +123,7 @@ def apply_stage(
     for name in stage.writes:
         header = _array(flow, f"{name}-{token}", name, columns, None)
         arrays[name] = (
-            header.rechunk(flow.chunks) if header.npartitions < _MOST_RECHUNKED else header
+            header.rechunk(flow.chunks) if _are_few(flow.chunks) else header
         )
 
     result = survey
@@ -135,7 +135,7 @@ def apply_stage(
         attrs = survey[name].attrs if name in survey else {}
         data = (dims, array, attrs) if prestack else (dims[1:], array[0], attrs)
         result = result.assign({name: data})
-    if chunks is not None:
+    if chunks is not None and _are_few(chunks):
         result = _chunked_alike(result, dict(zip(GATHER_DIMS, chunks, strict=False)))
     header_tokens.update(_header_tokens(result))
     _FLOWS[arrays["amplitude"].name] = flow
@@ -240,6 +240,10 @@ def _array(flow: Flow, name: str, variable: str, chunks: Chunks, samples: int | 
     graph = flow.layer(name, grid, _Variable(variable), amplitude=variable == "amplitude")
     meta = np.empty((0,) * (2 + len(tail)), np.int32 if variable == "fold" else np.float32)
     return da.Array(graph, name, (*chunks, *tail), meta=meta)
+
+
+def _are_few(chunks: Chunks) -> bool:
+    return len(chunks[0]) * len(chunks[1]) < _MOST_RECHUNKED
 
 
 def _chunked_alike(survey: xr.Dataset, grid: Mapping[str, tuple[int, ...]]) -> xr.Dataset:
