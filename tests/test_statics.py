@@ -64,6 +64,12 @@ def test_a_static_is_not_applied_twice_through_an_export(tmp_path):
     assert misfit(dmoflow.statics(late_by(tmp_path, 0.012, tstat=-12), headers="total")) < 1e-6
 
 
+def test_a_large_shift_fits_the_export_beside_fine_statics(tmp_path):
+    survey = late_by(tmp_path, 0, sstat=1234, scaltime=-1000, gelev=180)
+    dmoflow.export(dmoflow.statics(survey, datum=0, replacement_velocity=1800), tmp_path / "b.sgy")
+    assert read_survey(tmp_path / "b.sgy")["applied_static"].min() == pytest.approx(-0.1)
+
+
 def test_what_is_missing_is_named(tmp_path):
     survey = late_by(tmp_path, 0)
     assert set(survey.data_vars) == {"amplitude", "fold", "trace_offset"}

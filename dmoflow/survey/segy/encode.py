@@ -67,6 +67,8 @@ class Encoder:
         times = [start]
         for name in {"source_static", "receiver_static"} & set(survey):
             times += (1000 * np.unique(survey[name].values)).tolist()
+        if "applied_static" in (needed := cls.needed(survey)):
+            times.append(np.ceil(1000 * float(abs(needed["applied_static"]).max())))  # it must fit
         time_divisor = 1 if is_su else _time_divisor(np.array(times))
         if start and start % 1 == 0:
             time_divisor = 1  # many readers ignore the time scalar, and would misplace every sample
@@ -133,8 +135,7 @@ class Encoder:
         record = [("header", header), ("samples", self.order + "f4", (self.vertical.size,))]
         table = np.zeros(rows.size, header)
         for name in headers.keys() & known.keys():
-            is_float = known[name][1].startswith("f")
-            table[name] = headers[name] if is_float else np.rint(headers[name])
+            table[name] = _fitted(name, headers[name], known[name][1])
         edges = np.searchsorted(columns, np.arange(0, kept.shape[1] + step, step))
         for start, stop in pairwise(edges):
             records = np.empty(stop - start, record)
@@ -223,6 +224,19 @@ class Encoder:
             plain = (f"{k}={v}" for k, v in given if isinstance(v, int | float | str))
             lines.append(" ".join([entry["step"], *plain]))
         return lines
+
+
+def _fitted(name: str, values: Any, kind: str) -> Any:
+    """Return the values for a header of this type, which must hold them."""
+    if kind.startswith("f"):
+        return values
+    whole, limits = np.rint(values), np.iinfo(kind)
+    if not np.all((whole >= limits.min) & (whole <= limits.max)):
+        raise InputError(
+            f"The trace header {name} cannot hold {np.abs(whole).max():g}, so nothing was "
+            "exported. Correct or drop the variable that it comes from."
+        )
+    return whole
 
 
 def _time_divisor(milliseconds: np.ndarray) -> int:

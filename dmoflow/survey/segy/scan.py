@@ -29,6 +29,7 @@ _KEPT = {"fldr", "tracf", "ep", "cdp", "trid", "offset", "scalel", "scalco", "sx
 _KEPT |= {"counit", "delrt", "ns", "dt", "cdpx", "cdpy", "iline", "xline", "scaltime"}
 _KEPT |= {header for header, *_ in fields.STATICS_HEADERS.values()}
 _KEPT |= {*fields.EXTENSION_FIELDS}
+_NUMBERINGS = ("fldr", "tracf", "ep", "cdp", "trid", "counit", "ns")
 _ALSO_KEPT = ("silent", "not_finite", "nhs", "offset_bin")
 
 
@@ -208,6 +209,7 @@ def _scan_block(
             # Rubbish in a float header becomes a wild value that is safe to compute with.
             with np.errstate(invalid="ignore"):
                 column = np.where(np.abs(column) < 1e15, column, 1e15).astype(float)
+            column = np.rint(column) if name in _NUMBERINGS else column
         least, greatest = column.min(), column.max()
         if name in found:
             census.ranges[name] = least.item(), greatest.item()
