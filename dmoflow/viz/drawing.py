@@ -87,7 +87,7 @@ def label_axes(ax: Axes, panel: xr.DataArray) -> None:
 
 
 def plain_ticks(ax: Axes) -> None:
-    """Write long numbers, such as map positions, in full, and few enough of them that they do not collide."""
+    """Write long numbers, such as map positions, in full, and few enough not to collide."""
     ax.ticklabel_format(style="plain", useOffset=False)
     inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
     characters = max(len(f"{limit:.0f}") for limit in ax.get_xlim())
