@@ -49,8 +49,7 @@ from dmoflow.velocity.spec import as_velocity
 
 _PANEL_TOLERANCE = 0.01  # of the velocity at the bottom of the image, within one panel
 _NARROWEST_PANEL = 64  # midpoints
-_OFFSET_PERIOD = 2.4  # of the transform over half-offset, in longest half-offsets
-_BAND_BYTES = 48e6  # of plane waves in one task
+_BAND_BYTES = 32e6  # of plane waves in one task
 _READ_BYTES = 32e6  # of traces in one task
 _MOST_DEPTHS = 20_000
 
@@ -140,7 +139,7 @@ def _depth_axis(
     max_depth = max_depth or deepest
     if depth_step is None:
         slowest = min(layers.vp0.min() for layers in panels)
-        needed = slowest / (4.4 * min(max_frequency or 0.25 / time.step, 0.5 / time.step))
+        needed = slowest / (4 * min(max_frequency or 0.25 / time.step, 0.5 / time.step))
         rounded = np.array([1, 1.5, 2, 2.5, 3, 4, 5, 6, 8]) * 10 ** np.floor(np.log10(needed))
         depth_step = float(rounded[rounded <= needed * (1 + 1e-9)][-1])
     size = int(max_depth / depth_step + 1e-6) + 1
@@ -180,32 +179,38 @@ def _plan(
     fades = Fades(
         time_fade(time.end, time.step),
         distance_fade(aperture, midpoint.step),
-        (1.1 * half, 1.6 * half),
+        (half, 1.4 * half),
         (0.45, 0.55),
     )
     size = fft.next_fast_len(max(int(fades.time[1] / time.step) + 1, samples), real=True)
 
-    slowest = min(np.minimum(layers.vp0, layers.vnmo).min() for layers in panels)
+    slowest = min(_slowest(layers) for layers in panels)
     fastest = max(layers.vp0.max() for layers in panels)
-    highest = min(max_frequency or 0.25 / time.step, 0.45 / time.step)
+    highest = min(max_frequency or 0.25 / time.step, 0.5 / time.step)
     highest = min(highest, fastest * np.hypot(1, tangent) / (4 * depth.step))
-    frequencies = int(1.1 * highest * size * time.step) + 1
+    frequencies = int(highest * size * time.step) + 1
     if frequencies < 8:
         raise InputError(
             f"angle_gathers would keep nothing above {highest:.2g} Hz. Raise max_frequency (Hz), "
             "or lower depth_step (m)."
         )
     # Offsets must be close enough that no reflection's alias falls among the angles kept.
-    sine = min(1.1 * np.sin(np.radians(angle.end)), 1.0)
+    sine = float(np.sin(np.radians(angle.end)))
     needed = slowest / (highest * (1 + sine))
     step = spacing * np.floor(needed / spacing) or spacing / np.ceil(spacing / needed)
     step = min(step, max(spacing, half / 8))
     offset = Axis(0.0, float(step), int(np.ceil(2 * half / step)) + 1)
-    intervals = fft.next_fast_len(max(int(_OFFSET_PERIOD / 2 * offset.size), 2 * TAPS), real=True)
+    intervals = fft.next_fast_len(max(offset.size, 2 * TAPS), real=True)
 
     waves = PlaneWaves(model, midpoint, time, offset, size, intervals, float(highest), ())
     plan = DepthImage(waves, angle, depth, extra, fades, 2 * sine / slowest)
     return replace(plan, waves=replace(waves, bands=_bands(plan, frequencies)))
+
+
+def _slowest(layers: Layers) -> float:
+    """Return a bound on the phase velocity in any layer and direction, in m/s."""
+    horizontal = layers.vnmo * np.sqrt(1 + 2 * layers.eta)
+    return float(np.min([layers.vp0, layers.vnmo, horizontal]))
 
 
 def _tile_length(plan: DepthImage) -> int:

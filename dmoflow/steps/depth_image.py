@@ -17,7 +17,7 @@ from dmoflow.steps.continuation import (
     store_lanes,
     vertical_time,
 )
-from dmoflow.steps.plane_waves import Band, PlaneWaves
+from dmoflow.steps.plane_waves import Band, Packed, PlaneWaves
 from dmoflow.survey.model import Axis
 
 _BOTTOM_TAPER = 12  # samples
@@ -41,7 +41,7 @@ class DepthImage:
 
 
 def image_band(
-    plan: DepthImage, layers: Layers, band: Band, kept: slice, first: int, parts: list[np.ndarray]
+    plan: DepthImage, layers: Layers, band: Band, kept: slice, first: int, parts: list[Packed]
 ) -> np.ndarray:
     """Return one band's share of (angle, midpoint, depth), for the midpoints `kept`.
 
@@ -87,18 +87,18 @@ def image_band(
 
 
 def _over_midpoint(
-    parts: list[np.ndarray], first: int, kept: slice, halo: int
+    parts: list[Packed], first: int, kept: slice, halo: int
 ) -> tuple[np.ndarray, slice]:
     """Return the transform of the midpoints `kept` and their halo, and where they lie in it."""
     start = max(kept.start - halo, first)
-    stop = min(kept.stop + halo, first + sum(part.shape[-1] for part in parts))
+    stop = min(kept.stop + halo, first + sum(part.scale.shape[1] for part in parts))
     size = fft.next_fast_len(max(stop - kept.start, kept.stop - start) + halo, real=True)
-    line = np.zeros((*parts[0].shape[:2], size), np.complex64)
+    line = np.zeros((*parts[0].values.shape[:2], size), np.complex64)
     for part in parts:
-        low, high = max(start, first), min(stop, first + part.shape[-1])
+        low, high = max(start, first), min(stop, first + part.scale.shape[1])
         if low < high:
-            line[..., low - start : high - start] = part[..., low - first : high - first]
-        first += part.shape[-1]
+            part.get(slice(low - first, high - first), line[..., low - start : high - start])
+        first += part.scale.shape[1]
     return fft.fft(line, overwrite_x=True), slice(kept.start - start, kept.stop - start)
 
 

@@ -160,7 +160,7 @@ class _Migrate(Stage):
         if size % 2 == 0:
             factor[-1] /= 2
         if self.highest < 0.5 / self.time.step:
-            factor *= ramp(frequency, 1.1 * self.highest, self.highest)
+            factor *= ramp(frequency, self.highest, 0.85 * self.highest)
         band = slice(1, np.count_nonzero(factor))
         spectrum = fft.rfft(traces, size)
         require_finite(spectrum[:, 0])

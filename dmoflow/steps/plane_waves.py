@@ -30,6 +30,36 @@ class Band(NamedTuple):
     wavenumbers: int
 
 
+class Packed(NamedTuple):
+    """Plane waves as 16-bit integers, scaled for each frequency and midpoint.
+
+    A tile's halo makes these the bulk of what waits in memory, or crosses a cluster. Rounding
+    them costs about 1e-4 of the image, which is less than the tapers do.
+    """
+
+    values: np.ndarray  # (offset wavenumber, frequency, midpoint, real and imaginary)
+    scale: np.ndarray  # (frequency, midpoint)
+
+    @classmethod
+    def empty(cls, band: Band, midpoints: int) -> "Packed":
+        shape = band.stop - band.start, midpoints
+        return cls(np.empty((band.wavenumbers, *shape, 2), np.int16), np.empty(shape, np.float32))
+
+    def put(self, first: int, waves: np.ndarray) -> None:
+        """Store waves(midpoint, wavenumber, frequency, part), from the midpoint `first`."""
+        run = slice(first, first + len(waves))
+        scale = np.maximum(np.abs(waves).max(axis=1).max(axis=-1) / 32_000, np.finfo("f4").tiny)
+        whole = np.rint(waves / np.repeat(scale[:, None, :, None], 2, axis=-1)).astype(np.int16)
+        # Moved as one 32-bit word, a pair transposes several times faster.
+        self.values.view(np.int32)[:, :, run] = whole.view(np.int32).transpose(1, 2, 0, 3)
+        self.scale[:, run] = scale.T
+
+    def get(self, run: slice, output: np.ndarray) -> None:
+        """Write a run of midpoints into the complex output(wavenumber, frequency, midpoint)."""
+        values = self.values[:, :, run].reshape(*output.shape[:2], -1)
+        np.multiply(values, np.repeat(self.scale[:, run], 2, axis=1), out=output.view(np.float32))
+
+
 @dataclass(frozen=True)
 class PlaneWaves:
     """How gathers are sampled, filtered and transformed."""
@@ -53,8 +83,8 @@ class PlaneWaves:
         return 1 / (self.offset_size * self.offset.step)
 
 
-def plane_waves(tile: Tile, plan: PlaneWaves) -> list[np.ndarray]:
-    """Return (offset wavenumber, frequency, midpoint) for each band.
+def plane_waves(tile: Tile, plan: PlaneWaves) -> list[Packed]:
+    """Return each band's plane waves.
 
     By reciprocity a gather is even in offset, so both sides of a split spread are folded onto
     one, and the transform over offset is a cosine transform.
@@ -65,12 +95,12 @@ def plane_waves(tile: Tile, plan: PlaneWaves) -> list[np.ndarray]:
     frequency = plan.frequency[: plan.bands[-1].stop]
     # The half derivative undoes what summing along a hyperbola does to the wavelet.
     factor = np.sqrt(1j * frequency) * np.exp(-2j * np.pi * frequency * plan.time.start)
-    factor *= ramp(frequency, 1.1 * plan.highest, 0.9 * plan.highest)
+    factor *= ramp(frequency, plan.highest, 0.85 * plan.highest)
     factor = (factor * plan.offset.step / 2 / plan.time_size).astype(np.complex64)
     window = ramp(np.arange(plan.time.size), plan.time.size, plan.time.size - _END_TAPER)
     window = (window * (plan.time.values > -1e-9)).astype(np.float32)
 
-    bands = [np.empty((b.wavenumbers, b.stop - b.start, count), np.complex64) for b in plan.bands]
+    bands = [Packed.empty(band, count) for band in plan.bands]
     for first in range(0, count, _GATHERS_AT_ONCE):
         part = range(first, min(first + _GATHERS_AT_ONCE, count))
         gathers = np.zeros((len(part), plan.offset.size, plan.time.size), np.float32)
@@ -80,11 +110,9 @@ def plane_waves(tile: Tile, plan: PlaneWaves) -> list[np.ndarray]:
         spectrum = fft.rfft(gathers, plan.time_size)[..., : frequency.size] * factor
         require_finite(spectrum[..., 0])
         spectrum = fft.dct(spectrum.view(np.float32), 1, plan.offset_size + 1, axis=1)
-        spectrum = spectrum.view(np.complex64).transpose(1, 2, 0)
+        spectrum = spectrum.reshape(len(part), plan.offset_size + 1, -1, 2)
         for band, output in zip(plan.bands, bands, strict=True):
-            output[..., part.start : part.stop] = spectrum[
-                : band.wavenumbers, band.start : band.stop
-            ]
+            output.put(first, spectrum[:, : band.wavenumbers, band.start : band.stop])
     return bands
 
 
