@@ -28,6 +28,8 @@ MEDIA = {
 def test_a_plane_lands_at_its_zero_offset_time_with_its_amplitude(medium, dip, start, offsets):
     velocity = MEDIA[medium]
     model = plane_model(velocity, dip, offsets, start=start)
+    if dip > 60:  # slow S waves would be aliased in the data
+        model["midpoint"] = {"start": -750, "step": 6.25, "count": 241}
     gathers = dmoflow.synth(model).pipe(dmoflow.nmo, velocity).pipe(dmoflow.dmo)
     error, amplitude = peaks(gathers, model)
     assert np.abs(error).max() <= 0.5
