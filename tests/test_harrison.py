@@ -121,10 +121,13 @@ def test_tiles_do_not_show_where_velocity_changes_along_the_line():
     assert np.abs(peaks(whole, model)[0]).max() <= 1
 
 
-def test_the_fold_moves_with_the_data_so_that_the_stack_is_even():
+@pytest.mark.parametrize("operator", ["harrison", "exact"])
+def test_the_fold_moves_with_the_data_so_that_the_stack_is_even(operator):
     shots = {"start": 0, "step": 50, "count": 30}
     model = plane_model(UNIFORM, 0, np.arange(-1000, 1000, 25), 800, end=1.6, midpoint=None)
-    section = dmoflow.stack(processed(model | {"shot": shots}, max_dip=1)).compute()
+    corrected = dmoflow.nmo(dmoflow.synth(model | {"shot": shots}), UNIFORM)
+    options = {"max_dip": 1} if operator == "harrison" else {}
+    section = dmoflow.stack(dmoflow.dmo(corrected, operator=operator, **options)).compute()
     error = abs(section.amplitude.sel(time=1.12, method="nearest").values - 1)
     # Headers move by whole traces and alike at all times, which shows where the fold is one or two.
     assert error.mean() < 0.05

@@ -9,10 +9,11 @@ from dmoflow.kernels.dmo import add_dmo
 from dmoflow.kernels.fft import fast_length
 from dmoflow.kernels.wavenumber import FREQUENCY_TAPER, Spectrum, first_signal
 from dmoflow.physics.dmo_table import landing, smooth_step
+from dmoflow.steps.conversion_fold import header_shifts, moved_headers
 from dmoflow.steps.dmo_laws import Operator
 from dmoflow.steps.dmo_zones import RAMP, Zone, zones_of
 from dmoflow.steps.tiles import Region, Stage, Tile
-from dmoflow.survey.model import Axis
+from dmoflow.survey.model import TRACE_HEADERS, Axis
 
 _RINGING = 48  # midpoints by which the operator's response outruns its rays
 _FIRST_SAMPLE_STEP = 16  # so that neighbouring tiles can share a plan
@@ -29,6 +30,11 @@ class Dmo(Stage):
     midpoints: int
     highest: float  # cycles per sample
     filters: bool  # whether the user asked for a limit, which zero offset must then obey too
+    shifts: tuple[int, ...] | None  # midpoints by which converted waves move each offset's headers
+
+    @property
+    def writes(self) -> tuple[str, ...]:  # type: ignore[override]
+        return () if self.shifts is None else TRACE_HEADERS
 
     def needs(self, region: Region) -> Region:
         halo, run = self.halo(region.offsets), region.midpoints
@@ -37,15 +43,18 @@ class Dmo(Stage):
 
     def halo(self, offsets: slice) -> int:
         """Return the number of midpoints from which energy can arrive, on each side."""
-        return (
-            int(self.reach * np.abs(self.offset[offsets]).max() / self.operator.spacing) + _RINGING
-        )
+        farthest = np.abs(self.offset[offsets]).max()
+        return int(self.reach * farthest / self.operator.spacing) + _RINGING
+
+    def headers(self, tile: Tile, region: Region) -> Tile:
+        """Return `region` of the output, but for its amplitudes."""
+        return tile.cut(region) if self.shifts is None else moved_headers(tile, region, self.shifts)
 
     def apply(self, tile: Tile, region: Region) -> Tile:
-        output = tile.cut(region)
+        output = self.headers(tile, region)
         if tile.amplitude is None:
             return output
-        amplitude = np.zeros(output.amplitude.shape, np.float32)
+        amplitude = np.zeros((*region.shape, self.operator.time.size), np.float32)
         for i, index in enumerate(range(region.offsets.start, region.offsets.stop)):
             one = Region(slice(index, index + 1), region.midpoints)
             total = _Sum(self, one, amplitude[i])
@@ -59,7 +68,7 @@ class Dmo(Stage):
         section = np.zeros((whole.shape[1], self.operator.time.size), np.float32)
         total = _Sum(self, whole, section)
         for tile, region in inputs:
-            note(tile.cut(region))
+            note(self.headers(tile, region))
             total.add(tile)
         total.finish()
         return section
@@ -137,7 +146,10 @@ def fk_stage(
     highest = 0.5 if max_frequency is None else min(max_frequency * operator.time.step, 0.5)
     reach = _reach(operator, farthest, stretch_mute)
     filters = operator.max_dip is not None or max_frequency is not None
-    return Dmo(operator, offset, zones, reach, midpoint.size, highest, filters)
+    shifts = None
+    if operator.velocity.wave == "ps":
+        shifts = header_shifts(operator.velocity, offset, midpoint, operator.time)
+    return Dmo(operator, offset, zones, reach, midpoint.size, highest, filters, shifts)
 
 
 def _reach(operator: Operator, farthest: float, stretch_mute: float | None) -> float:

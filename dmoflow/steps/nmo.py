@@ -15,6 +15,7 @@ from dmoflow.steps.flow import apply_stage
 from dmoflow.steps.registry import step
 from dmoflow.steps.tiles import Region, Stage, Tile
 from dmoflow.survey.model import Axis, applied_nmo, axis, require_gathers, with_step
+from dmoflow.velocity.knots import knots
 from dmoflow.velocity.layering import check_picks
 from dmoflow.velocity.model import Velocity, VelocityLike
 from dmoflow.velocity.rays import exact_slowness
@@ -71,7 +72,7 @@ def nmo(
         offsets = np.append(offsets, np.abs(np.nan_to_num(true_offsets)).max())
     # Rounded up, so that a part of a survey gets the same tables as the whole.
     farthest = float(2 ** np.ceil(np.log2(1.02 * max(offsets.max(), 1.0))))
-    places = _profile_places(model)
+    places = knots(model, _PROFILE_SPACING)
     profile = np.interp(survey["midpoint"].values, places, np.arange(places.size))
     # The inverse has nothing to mute: it squeezes.
     least_rate = 0.0 if inverse or stretch_mute is None else 1 / stretch_mute
@@ -125,14 +126,6 @@ class _Nmo(Stage):
         start, end = (window * self.time.step).astype(np.float32).T.reshape(2, *region.shape)
         amplitude = None if headers_only else output.reshape(*region.shape, -1)
         return tile.with_values(amplitude, live_start=start, live_end=end)
-
-
-def _profile_places(velocity: Velocity) -> np.ndarray:
-    """Return the model's midpoints, and more between those whose velocities differ much."""
-    slower = np.minimum(velocity.vnmo[1:], velocity.vnmo[:-1])
-    change = np.abs(np.diff(velocity.vnmo, axis=0) / slower).max(1, initial=0)
-    parts = np.concatenate([[0], np.cumsum(np.maximum(np.ceil(change / _PROFILE_SPACING), 1))])
-    return np.interp(np.arange(parts[-1] + 1), parts, velocity.midpoint)
 
 
 @functools.lru_cache(4)

@@ -15,21 +15,23 @@ def knot_weights(
     From one knot to the next no velocity changes by more than the fraction `change`. The knots
     depend only on the model, so that a result does not depend on its tiles.
     """
-    knots = _knots(velocity, change)
-    place = np.interp(midpoint, knots, np.arange(knots.size))
+    places = knots(velocity, change)
+    place = np.interp(midpoint, places, np.arange(places.size))
     found = []
     for knot in np.unique([np.floor(place), np.ceil(place)]).astype(int):
         weight = 1 - np.abs(place - knot)
         near = np.flatnonzero(weight > 0)
-        found.append((float(knots[knot]), near, weight[near]))
+        found.append((float(places[knot]), near, weight[near]))
     return found
 
 
 @lru_cache(maxsize=8)
-def _knots(velocity: Velocity, change: float) -> np.ndarray:
+def knots(velocity: Velocity, change: float) -> np.ndarray:
+    """Return the model's midpoints (m), and more between those whose velocities differ much."""
     grids = [velocity.vnmo, velocity.vnmo * np.sqrt(1 + 2 * velocity.eta)]
     grids += [grid for grid in (velocity.vp0, velocity.vs0) if grid is not None]
-    steps = np.abs(np.diff(np.log(np.hstack(grids)), axis=0)).max(axis=1)
+    speeds = np.hstack(grids)
+    steps = (np.abs(np.diff(speeds, axis=0)) / np.minimum(speeds[1:], speeds[:-1])).max(axis=1)
     places, counts = velocity.midpoint, np.ceil(steps / change).clip(1).astype(int)
     runs = map(np.linspace, places[:-1], places[1:], counts + 1)
     return np.unique(np.concatenate([places, *runs]))
