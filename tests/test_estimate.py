@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from pipeline_helpers import command
 from scipy import fft, ndimage
+from synthetic_helpers import peaks, plane_model
 
 import dmoflow
 
@@ -57,6 +58,16 @@ def assert_close(model, velocity, times=TIMES, vnmo=0.01, eta=0.02):
     np.testing.assert_allclose(found[1], true[1], atol=eta)
 
 
+def largest_error_after_dmo(model, velocity):
+    """Return how far from zero offset the model leaves flat and dipping planes, in ms."""
+    errors = []
+    for dip in (-40, 0, 25):
+        plane = plane_model(velocity, dip, [500, 1250, 2000], end=1.8)
+        gathers = dmoflow.dmo(dmoflow.nmo(dmoflow.synth(plane), model), model)
+        errors.append(peaks(gathers, plane)[0])
+    return np.abs(errors).max()
+
+
 @pytest.fixture(scope="module")
 def survey():
     return line()
@@ -68,7 +79,9 @@ def test_uniform_media_clean_and_noisy(eta, reflectors):
     velocity = {"vnmo": 2500, "eta": eta}
     clean = line(velocity, reflectors)
     assert_close(estimate(clean), velocity)
-    assert_close(estimate(noisy(clean)), velocity)
+    model = estimate(noisy(clean))
+    assert_close(model, velocity)
+    assert largest_error_after_dmo(model, velocity) <= 4
 
 
 @pytest.mark.parametrize(
@@ -119,6 +132,14 @@ def test_a_change_along_the_line_is_followed():
     model = estimate(noisy(line(velocity, midpoint=span(-1500, 25, 120))), aperture=300)
     assert np.ptp(model.midpoint) > 2500
     assert_close(model, velocity)
+
+
+def test_lone_gather_keeps_to_its_flat_reflectors():
+    outcrops = [{"x": -2750, "depth": 0, "dip": dip} for dip in (30, 45)]
+    flat = [{"time": 0.67}, {"time": 1.7}]
+    velocity = {"vnmo": 3150, "eta": 0.14}
+    gather = line(velocity, flat + outcrops, midpoint=span(0, 12.5, 1))
+    assert_close(estimate(gather), velocity, [0.67, 1.7])
 
 
 def test_multiples_are_passed_by():

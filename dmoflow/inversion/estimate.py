@@ -127,7 +127,7 @@ def _model(findings: tuple[Findings, ...], end_time: float, settings: EstimateOp
     fit = fitted(models, fixed)
     _require_reflections(events.significance, fit.weight > _EXPLAINED, settings)
     time, values = effective_values(fit, knots)
-    if fixed is None and not _resolves_eta(fit, location, time, values):
+    if fixed is None and not _resolves_eta(fit, events.semblance, location, time, values):
         fixed = float(np.clip(0, *eta_bounds))
         warn(
             "These data cannot resolve eta: that takes offsets beyond the reflectors' depth, or "
@@ -193,9 +193,13 @@ def _require_reflections(
         )
 
 
-def _resolves_eta(fit: Fit, location: np.ndarray, time: np.ndarray, values: np.ndarray) -> bool:
+def _resolves_eta(
+    fit: Fit, semblance: np.ndarray, location: np.ndarray, time: np.ndarray, values: np.ndarray
+) -> bool:
     """Return whether eta is well measured, or at least clearly not 0, at some reflector."""
     used = fit.weight > _EXPLAINED
     column = np.searchsorted(time, fit.vertical[used]).clip(0, time.size - 1)
     _, eta, _, error = values[:, location[used], column]
-    return bool((error < np.clip(np.abs(eta) / 2.5, *_RESOLVED)).any())
+    # The errors of clean data are mostly allowances, which overstate them; those of noise are not.
+    deviations = np.interp(np.median(semblance[used]), (0.6, 0.85), (4, 2))
+    return bool((error < np.clip(np.abs(eta) / deviations, *_RESOLVED)).any())

@@ -16,7 +16,8 @@ _TIME_RATIO = 1.08  # between the panel's rows
 _VELOCITY_STEP = 0.01  # between its columns, in ln Vnmo
 _JUMPS = np.arange(-2, 18)  # columns from one row to the next: interval over RMS is 0.7 to 2.5
 _STIFFNESS = 0.6  # the cost of a jump, against a vote of about 3 from a clear reflection
-_SLOWING = 5.0  # how much more it costs when the interval velocity is below the RMS
+_SLOWING = 3.0  # the cost when the interval velocity is below the RMS
+_FASTEST_LAYER = 6500.0  # m/s; a path that needs faster rock is probably following dips
 _MULTIPLE = 0.2  # of a vote, for what may be a multiple: it wins only if it has no rival
 _NEIGHBOURS = 1.2  # locations over which votes are shared
 
@@ -42,9 +43,13 @@ def first_model(
     isotropic = zero_dip_velocity(events, 0.0)[0]
     low, high = np.log(np.clip([0.7 * isotropic.min(), 1.2 * isotropic.max()], *bounds))
     columns = np.arange(low, high + _VELOCITY_STEP, _VELOCITY_STEP)
+    # Lone gathers show no slopes, so there a steep rise of velocity is more likely to be dip.
+    stiffness = _STIFFNESS * (1 if events.slope_error.any() else 3)
     trials = []
     for eta in etas:
-        score, paths = best_paths(_votes(events, location, eta, times, columns))
+        score, paths = best_paths(
+            _votes(events, location, eta, times, columns), np.exp(columns), stiffness
+        )
         trials.append((score * (1 - 0.05 * abs(eta)), eta, paths))
     _, eta, paths = max(trials, key=lambda trial: trial[0])
     rms = np.exp(ndimage.gaussian_filter1d(columns[paths], 1.0, axis=1, mode="nearest"))
@@ -53,12 +58,14 @@ def first_model(
     return np.array([[np.interp(knots, times, row), np.full(knots.size, eta)] for row in interval])
 
 
-def best_paths(votes: np.ndarray) -> tuple[float, np.ndarray]:
+def best_paths(votes: np.ndarray, vnmo: np.ndarray, stiffness: float) -> tuple[float, np.ndarray]:
     """Return the total score, and each panel's best column in each row, by dynamic programming."""
     panels, rows, columns = votes.shape
     squared = (_TIME_RATIO - np.exp(-2 * _VELOCITY_STEP * _JUMPS)) / (_TIME_RATIO - 1)
     squared *= np.exp(2 * _VELOCITY_STEP * _JUMPS)
-    cost = np.float32(_STIFFNESS * np.log(squared) ** 2 / 4 * np.where(_JUMPS < 0, _SLOWING, 1))
+    cost = np.log(squared) ** 2 / 4 * np.where(_JUMPS < 0, _SLOWING, stiffness)
+    too_fast = (_JUMPS > 0) & (vnmo[:, None] * np.sqrt(squared) > _FASTEST_LAYER)
+    cost = (cost + too_fast).astype(np.float32)
     padded = np.full((panels, columns + _JUMPS.size - 1), -np.inf, np.float32)
     score = padded[:, _JUMPS[-1] : _JUMPS[-1] + columns]
     score[:] = votes[:, 0]
@@ -95,18 +102,18 @@ def _votes(
 
 
 def _repeats(events: Any, location: np.ndarray) -> np.ndarray:
-    """Mark likely multiples: no faster than a reflection that is one bounce earlier.
+    """Mark likely multiples: the time and velocity of an earlier reflection plus one bounce.
 
-    The bounce is that earlier reflection's own time, or that of the first clear one (the sea bed).
+    The bounce is off that reflector itself, or off the first clear one, such as the sea bed.
     """
     repeats = np.zeros(location.size, bool)
     for place in np.unique(location):
         here = location == place
-        time, slowness = events.time[here], events.slowness[here]
+        time, period = events.time[here], events.period[here]
+        moment = time / np.maximum(events.slowness[here], 1e-12)  # t Vnmo^2 adds along a path
         clear = events.semblance[here] > 0.5 * events.semblance[here].max()
-        lag = time[:, None] - time
-        miss = np.minimum(np.abs(lag - time), np.abs(lag - time[clear].min()))
-        repeats[here] = ((miss < events.period[here]) & (slowness[:, None] > 0.94 * slowness)).any(
-            1
-        )
+        for bounce in (slice(None), np.where(clear, time, np.inf).argmin()):
+            on_time = np.abs(time[:, None] - time - time[bounce]) < period
+            alike = np.abs(moment[:, None] / (moment + moment[bounce]) - 1) < 0.12
+            repeats[here] |= (on_time & alike).any(axis=1)
     return repeats
