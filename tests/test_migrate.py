@@ -61,6 +61,19 @@ def test_eta_sharpens_the_focus():
     assert right > 1.3 * wrong
 
 
+def test_a_steep_plane_in_an_elastic_medium_reaches_its_vertical_time():
+    rock = {"vp0": 2000, "vs0": 1200, "epsilon": 0.3, "delta": -0.1}
+    line = section(rock, points=[], reflectors=[{"depth": 0, "x": 800, "dip": 45}])
+    times = np.arange(0.2, 0.4, 0.0002)
+
+    def time(velocity):
+        trace = dmoflow.migrate(line, velocity).amplitude.sel(midpoint=1100).compute()
+        return float(trace.interp(time=times, method="cubic").idxmax())
+
+    assert time(rock) == pytest.approx(0.3, abs=0.0005)
+    assert abs(time(rock | {"vs0": 0}) - 0.3) > 0.001
+
+
 def test_it_is_the_plain_phase_shift():
     line = section(LAYERED, points=[], reflectors=[{"time": 0.5, "x": 1600, "dip": 25}])
     line["amplitude"] = line.amplitude * np.hanning(257)[:, None].astype("f4") ** 2
@@ -80,9 +93,11 @@ def test_it_is_the_plain_phase_shift():
 
 
 def test_a_flat_reflector_stays_and_nothing_wraps_round():
-    line = section(3000, points=[(0, 0.2)], reflectors=[{"time": 1.0}])
+    # The dipping event moves off the left end, and would come back in at the right.
+    leaving = {"depth": 0, "x": -1000, "dip": 50, "extent": [-700, -200]}
+    line = section(3000, points=[], reflectors=[{"time": 1.0}, leaving])
     image = dmoflow.migrate(line, 3000).amplitude
-    middle = {"midpoint": 1600, "time": slice(0.95, 1.02)}
+    middle = {"midpoint": 2200, "time": slice(0.95, 1.05)}
     np.testing.assert_allclose(image.sel(middle), line.amplitude[0].sel(middle), atol=0.02)
     assert abs(image.sel(midpoint=slice(2500, None), time=slice(0, 0.5))).max() < 0.03
 
@@ -102,13 +117,12 @@ def test_a_lateral_change_is_followed_whatever_the_tiling():
 
 
 def test_aperture_and_frequency_limit_the_response():
-    line = section(3000)
-    line.amplitude.values[:] = 0
-    line.amplitude.values[0, 128, 200] = 1
-    image = dmoflow.migrate(line, 3000, aperture=400, max_frequency=50).amplitude.compute()
+    line = section(3000, points=[(1600, 0.8)])
+    line.amplitude.values[0, np.arange(257) != 128] = 0
+    image = dmoflow.migrate(line, 3000, aperture=400, max_frequency=30).amplitude.compute()
     assert abs(image.where(abs(image.midpoint - 1600) > 800)).max() < 0.03 * abs(image).max()
     power = np.abs(np.fft.rfft(image.values)) ** 2
-    assert power[:, np.fft.rfftfreq(350, 0.004) > 52].sum() < 1e-3 * power.sum()
+    assert power[:, np.fft.rfftfreq(350, 0.004) > 32].sum() < 1e-3 * power.sum()
 
 
 def test_the_model_of_nmo_is_the_default_and_wrong_data_are_refused():
@@ -135,14 +149,17 @@ def test_the_reference_fan_migrates_to_its_true_times(reference_data, tmp_path):
     line = dmoflow.ingest(reference_data / "lines" / "fan.sgy", tmp_path / "fan.zarr")
     stacked = dmoflow.stack(dmoflow.dmo(dmoflow.nmo(line, VTI))).compute()
 
+    # The steepest reflector moves off the end of the line, so the line is given room.
+    stacked = stacked[["amplitude"]].reindex(midpoint=np.arange(0, 4751, 12.5), fill_value=0)
+
     def errors(velocity):
         image = dmoflow.migrate(stacked, velocity).amplitude.compute()
-        for dip, x in [(30, 2000), (45, 1350), (60, 750)]:
+        for dip, x in [(30, 2500), (45, 1400), (60, 450)]:
             true = 2 * x * np.tan(np.radians(dip)) / 3000
             times = true * np.linspace(0.88, 1.12, 241)
             trace = image.sel(midpoint=x).interp(time=times, method="cubic")
             yield abs(float(trace.idxmax()) / true - 1)
 
-    right, isotropic = list(errors(None)), list(errors(3146.4))
-    assert max(right) < 0.01
-    assert min(isotropic[1:]) > 0.03
+    assert max(errors(VTI)) < 0.005
+    assert max(errors({"vnmo": 3146.4, "eta": 0.1364})) < 0.01
+    assert min(errors(3146.4)) > 0.01

@@ -135,7 +135,7 @@ def _ray_parameters(site: Site, time: float) -> np.ndarray:
     """Return the p of each of the gather's angles, at the vertical `time`."""
     layers = site.migration
     index = min(int(np.searchsorted(layers.time, time)), layers.time.size - 1)
-    one = Layers(*(values[index : index + 1] for values in layers[:5]))
+    one = Layers(*np.array(layers[:5])[:, index : index + 1])
     p = np.sin(np.radians(np.arange(0, 90, 0.25))) / (one.vnmo * np.sqrt(1 + 2 * one.eta))
     return np.interp(site.angle.values, gather_coordinates(one, p)[1][:, 0], p)
 

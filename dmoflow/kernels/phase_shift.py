@@ -6,7 +6,7 @@ one multiplication, for both signs of k and of w. The loops run across `LANES` w
 arrays of fixed stride, which is what lets the compiler vectorise them.
 
 Each wave also carries its ray's time and sideways travel, and fades once no recorded trace can
-lie at the end of that ray. So nothing wraps round the transforms, and spent waves are skipped.
+lie at the end of that ray. That stops wrap-around, and lets spent waves be skipped.
 """
 
 import numpy as np
@@ -47,14 +47,22 @@ def _cos_sin(turns: np.float32) -> tuple[np.float32, np.float32]:
 
 
 @register_jitable(forceinline=True, error_model="numpy")
-def _leg(p: np.float32, square: np.float32, eta: np.float32) -> tuple[np.float32, ...]:
-    """Return N, and the phase delay, ray time and sideways travel in a second of vertical time."""
+def _leg(p: np.float32, medium: tuple[np.float32, ...]) -> tuple[np.float32, ...]:
+    """Return N, and the phase delay, ray time and sideways travel in a second of vertical time.
+
+    The delay is the P root of the Christoffel equation, which is sqrt(N / M) if Vs0 is 0. The
+    ray only steers the fades, so it stays acoustic.
+    """
+    square, eta, shear, ratio = medium
     y = p * p * square
     m = max(_ONE - _TWO * eta * y, _TINY)
     n = _ONE - y - _TWO * eta * y
-    product = max(n, _TINY) * m
-    root = _ONE / (m * np.sqrt(product))
-    return n, product * root, (product + y) * root, p * square * root
+    real = max(n, _TINY)
+    root = _ONE / (m * np.sqrt(real * m))
+    b = m + ratio * (_ONE - y) - p * p * shear
+    c = _TWO * real * max(_ONE - p * p * shear, _TINY)
+    delay = np.sqrt(c / max(b + np.sqrt(max(b * b - _TWO * ratio * c, _TINY * _TINY)), _TINY))
+    return n, delay, (real * m + y) * root, p * square * root
 
 
 @register_jitable
@@ -82,8 +90,8 @@ def continue_down(
     `spectrum` is (frequency, midpoint wavenumber), for frequencies above zero. Frequencies are in
     Hz, and wavenumbers (of half-offset; of one step in midpoint) in cycles/m. Slab i gives
     `rows[i]` samples, and `slabs[i]` holds its one-way vertical time for one sample and in all,
-    Vnmo^2 and eta. `fades` holds (end, 1 / width) for the ray's time, its travel in midpoint and
-    in half-offset, and the phase step in turns.
+    Vnmo^2, eta, Vs0^2 and (Vs0 / Vp0)^2. `fades` holds (end, 1 / width) for the ray's time, its
+    travel in midpoint and in half-offset, and the phase step in turns.
     """
     size = spectrum.shape[1]
     state, sums = _aligned(_BATCH * _STATE), _aligned(2 * SLAB * LANES)
@@ -110,7 +118,7 @@ def continue_down(
         top, left = 0, count
         for slab in range(rows.size):
             step, duration = slabs[slab, 0], slabs[slab, 1]
-            square, eta = slabs[slab, 2], slabs[slab, 3]
+            medium = slabs[slab, 2], slabs[slab, 3], slabs[slab, 4], slabs[slab, 5]
             share = _ONE / _F(max(rows[slab], 1))
             for index in range(2 * SLAB * LANES):
                 sums[index] = _ZERO
@@ -123,8 +131,8 @@ def continue_down(
                 for lane in range(LANES):
                     at = i * _STATE + lane
                     km = dk * _F(np.int32(first + lane))
-                    ns, delay_s, time_s, travel_s = _leg((km - kh) * to_slowness, square, eta)
-                    nr, delay_r, time_r, travel_r = _leg((km + kh) * to_slowness, square, eta)
+                    ns, delay_s, time_s, travel_s = _leg((km - kh) * to_slowness, medium)
+                    nr, delay_r, time_r, travel_r = _leg((km + kh) * to_slowness, medium)
                     rate = f * (delay_s + delay_r)
                     time = state[at + _TIME] + duration * (time_s + time_r)
                     source = state[at + _SOURCE] + duration * travel_s

@@ -143,18 +143,20 @@ def gather_coordinates(layers: Layers, p: np.ndarray) -> tuple[np.ndarray, np.nd
     return intercept, np.degrees(np.arctan2(p[:, None] * layers.vp0, rate))
 
 
-def layered_curve(true: Layers, migration: Layers, time: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the exact (angle, depth) of the reflector at vertical `time`, in layered media."""
+def layered_curve(
+    true: Layers, migration: Layers, time: float, far: float = np.inf
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the exact (angle, depth) of the reflector at vertical `time`, to the offset `far`."""
     above = time_in_layers(true, 0, time) > 0
     fastest = (true.vnmo * np.sqrt(1 + 2 * true.eta))[above].max()
     p = np.sin(np.radians(np.arange(0, 90, 0.25))) / fastest
     depths = np.cumsum(migration.thickness)
     curve = np.full((p.size, 2), np.nan)
-    arrivals = flat_reflection(true, time, p)[0]
+    arrivals, offsets = flat_reflection(true, time, p)
     for i, (intercept, angle) in enumerate(zip(*gather_coordinates(migration, p), strict=True)):
         reached = np.append(0, intercept[np.isfinite(intercept)])
         layer = int(np.searchsorted(reached, arrivals[i]))
-        if 0 < layer < reached.size:
+        if 0 < layer < reached.size and offsets[i] <= far:
             depth = np.interp(arrivals[i], reached, np.append(0, depths)[: reached.size])
             curve[i] = angle[layer - 1], depth
     return curve[:, 0], curve[:, 1]

@@ -105,7 +105,7 @@ def angle_gathers(
         ("angle", "midpoint", "depth"),
         _graph(survey, plan, edges, panels, runs),
     )
-    result = result.assign(**depth_fields(panels, edges, depth, runs), **offset_range(survey))
+    result = result.assign(depth_fields(panels, edges, depth, runs) | offset_range(survey))
     result.attrs = {key: value for key, value in survey.attrs.items() if key != "velocity"}
     result.attrs["panel_edges"] = (midpoint.start + midpoint.step * (edges - 0.5)).tolist()
     result.attrs["record_end"] = time.end
@@ -245,9 +245,10 @@ def _graph(
     width = 2 ** int(np.log2(np.clip(fits, 16, CHUNK_MIDPOINTS)))
     reads = [slice(start, min(start + width, midpoints)) for start in range(0, midpoints, width)]
     regions = [Region(slice(0, offsets), read) for read in reads]
-    parts = map_tiles(survey, regions, plane_waves, plan.waves)
+    parts: list[Any] = map_tiles(survey, regions, plane_waves, plan.waves)
     token = tokenize(parts[0].key, plan, edges, panels, runs)
-    name, tasks = f"angle-gathers-{token}", {}
+    name = f"angle-gathers-{token}"
+    tasks: dict[Any, Task] = {}
 
     def add(label: str, function: Any, *args: Any) -> TaskRef:
         key = (f"{label}-{token}", len(tasks))

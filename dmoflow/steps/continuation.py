@@ -51,7 +51,10 @@ def slabs_of(layers: Layers, times: np.ndarray) -> Slabs:
     rows, bases = np.diff(edges, prepend=0), times[edges]
     duration = np.diff(bases, prepend=0.0)
     vnmo, eta = mean_between(layers, bases)
-    values = np.column_stack([duration / 2 / np.maximum(rows, 1), duration / 2, vnmo**2, eta])
+    middle = np.searchsorted(layers.time[:-1], bases - duration / 2)
+    shear, ratio = layers.vs0[middle] ** 2, (layers.vs0 / layers.vp0)[middle] ** 2
+    step = duration / 2 / np.maximum(rows, 1)
+    values = np.column_stack([step, duration / 2, vnmo**2, eta, shear, ratio])
     used = duration > 0
     return Slabs(rows[used].astype(np.int64), values[used].astype(np.float32))
 
@@ -70,7 +73,7 @@ def mean_between(layers: Layers, bases: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def vertical_time(layers: Layers, depth: ArrayLike) -> np.ndarray:
     """Return the two-way vertical time (s) of depths in m."""
-    bases = np.cumsum(layers.thickness)
+    depth, bases = np.asarray(depth, float), np.cumsum(layers.thickness)
     below = 2 * np.maximum(depth - bases[-1], 0) / layers.vp0[-1]
     return np.interp(depth, np.append(0, bases), np.append(0, layers.time)) + below
 
@@ -104,7 +107,7 @@ def store_lanes(lanes: np.ndarray, image: np.ndarray, first: int) -> None:
 
 def lane_starts(size: int, spacing: float, frequency: float, slabs: Slabs) -> range:
     """Return the first index of each group of wavenumbers in which some wave propagates."""
-    square, eta = slabs.values[0, 2:]
+    square, eta = slabs.values[0, 2:4]
     highest = 2 * frequency / np.sqrt(square * (1 + 2 * eta)) * size * spacing
     return range(0, int(min(size // 2, highest)) + 1, LANES)
 

@@ -58,7 +58,8 @@ def image_band(
 
     depths = plan.depth.size + plan.extra_depths + _BOTTOM_TAPER
     times = vertical_time(layers, plan.depth.step * np.arange(depths + 1))
-    slabs = slabs_of(layers, times)
+    # Acoustic, like the moveout curves that are fitted to the result.
+    slabs = slabs_of(layers._replace(vs0=np.zeros_like(layers.vs0)), times)
     padded = fft.next_fast_len(depths + 2 * plan.extra_depths, real=True)
     slant = _slant_stack(plan, band.wavenumbers, padded)
     taper = ramp(np.arange(depths), depths, depths - _BOTTOM_TAPER).astype(np.float32)[:, None]

@@ -53,9 +53,10 @@ def migrate(
     """Migrate a stack in time, by phase shift through layers of Vnmo and eta.
 
     Without `velocity`, the model is the one that NMO and DMO used. A step dt of vertical time
-    turns the phase by w dt sqrt((1 - Vh^2 p^2) / (1 + (Vnmo^2 - Vh^2) p^2)), with p = k / (2 w).
-    Where the model varies along the line, each trace is a blend of the migrations with the two
-    nearest of a series of profiles, which lie closer where it varies faster.
+    turns the phase by w dt sqrt((1 - Vh^2 p^2) / (1 + (Vnmo^2 - Vh^2) p^2)), with p = k / (2 w),
+    or by the elastic value if the model has vs0. Where the model varies along the line, each trace
+    blends the migrations with the two nearest of a series of profiles, which lie closer where it
+    varies faster.
     """
     section = _as_section(survey)
     model = as_velocity(velocity, survey)

@@ -53,7 +53,8 @@ def plot_angle_gather(
     the model that fits this gather. They start at `depths` (m), by default those of the strong,
     gently dipping reflectors. `curves` may hold "exact", "linear" (Biondi's equations 24 to 26),
     "appendix" (with his Appendix C) and "phase" (with the phase angle for the group angle). The
-    linear curves take the overburden as one layer. The other options are `plot_section`'s.
+    linear curves take the overburden as one layer, and all end at the longest offset. The other
+    options are those of `plot_section`.
     """
     gathers = as_survey(gathers)
     if gathers["amplitude"].dims != ("angle", "midpoint", "depth"):
@@ -107,26 +108,27 @@ def _draw_curves(
         raise InputError(f"depths must lie in the gather, between 0 and {depth.end:g} m.")
     true = model.layers(float(gather["midpoint"]), migration.time[-1])
     ax.set_autoscale_on(False)
-    for name in names:
-        legend, colour, line = _CURVES[name]
-        for number, start in enumerate(starts):
-            curve = _curve(name, true, migration, start, run["angle"].values)
+    for number, start in enumerate(starts):
+        time = float(vertical_time(migration, start))
+        exact = layered_curve(true, migration, time, float(gather["far_offset"]))
+        lit = np.linspace(0, np.nanmax(exact[0], initial=0), 100)
+        for name in names:
+            legend, colour, line = _CURVES[name]
+            curve = exact if name == "exact" else (lit, _linear(name, true, migration, start, lit))
             ax.plot(*curve, color=colour, ls=line, lw=1.1, label=None if number else legend)
     if names and starts.size:
         ax.legend(title=heading, loc="upper left", fontsize="small", title_fontsize="small")
 
 
-def _curve(
+def _linear(
     name: str, true: Layers, migration: Layers, depth: float, angle: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return (angle, depth) of the reflector that the gather shows at `depth` at angle 0."""
+) -> np.ndarray:
+    """Return the linearised depths of the reflector that lies at `depth` at angle 0."""
     time = float(vertical_time(migration, depth))
-    if name == "exact":
-        return layered_curve(true, migration, time)
     speeds, used = _overburden(true, time), _overburden(migration, time)
     epsilon, delta = ((speeds[1:] / speeds[0]) ** 2 - 1) / 2
     vv, vh, vn = used / speeds
-    return angle, depth + residual_moveout(
+    return depth + residual_moveout(
         angle,
         depth / vv,
         epsilon,
