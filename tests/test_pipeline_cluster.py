@@ -19,7 +19,7 @@ from pipeline_helpers import amplitudes, command, record_of, same, small_line, w
 from tile_gate import PASSING
 
 import dmoflow
-from dmoflow.pipeline import cluster as connecting
+from dmoflow.pipeline import cluster as watching
 from dmoflow.pipeline.engine import Connection
 
 MAKE_CERTS = Path(__file__).parent.parent / "deploy" / "make-certs.sh"
@@ -68,7 +68,7 @@ def cluster(running):
         sum(process.poll() is None for process in running.started if "worker" in process.args) < 2
     ):
         running.worker(running.address)
-    with connecting.connected(Connection(running.address)) as client:
+    with watching.connected(Connection(running.address)) as client:
         until(lambda: len(client.nthreads()) == 2)
     yield running
     running.release()
@@ -99,11 +99,12 @@ def resumes(processes, pipeline, finished):
 
 def job_in(state, job, address):
     def entry():
-        (found,) = dmoflow.status(job, address)
+        (found,) = dmoflow.status(job, client)
         assert found["state"] in (state, "queued", "running"), found
         return found if found["state"] == state else None
 
-    return until(entry)
+    with watching.connected(Connection(address)) as client:
+        return until(entry)
 
 
 def test_a_worker_killed_in_mid_run_gives_the_same_stack(cluster, pipeline, line):
@@ -234,11 +235,11 @@ def test_workers_of_another_version_or_without_the_files_are_refused(
 
 
 def test_workers_that_stay_paused_are_no_hang(own, pipeline, monkeypatch):
-    monkeypatch.setattr(connecting, "_PAUSED_SECONDS", 0)
+    monkeypatch.setattr(watching, "_PAUSED_SECONDS", 0)
     address = own.scheduler().address
     own.worker(address, "--memory-limit", "20MB")  # less than Python alone takes
-    with connecting.connected(Connection(address)) as client:
-        until(lambda: client.nthreads() and not connecting.ask(client, "ncores_running"))
+    with watching.connected(Connection(address)) as client:
+        until(lambda: client.nthreads() and not watching.ask(client, "ncores_running"))
     with pytest.raises(dmoflow.RunError, match="for want of memory"):
         dmoflow.run(pipeline, scheduler=address, wait=0, progress=False)
 
@@ -263,7 +264,7 @@ def test_no_workers_is_a_stated_wait_at_the_start_and_later(own, pipeline, capsy
         assert status == 1 and "Waiting up to 0.5 s" in err and "no workers for 0.5 s" in err
     assert command(capsys, "status", "--scheduler", address).out == "No jobs.\n"
     worker = own.worker(address)
-    with connecting.connected(Connection(address)) as client:
+    with watching.connected(Connection(address)) as client:
         until(client.nthreads)
     own.hold()
     (striker := threading.Thread(target=strike)).start()
@@ -274,7 +275,7 @@ def test_no_workers_is_a_stated_wait_at_the_start_and_later(own, pipeline, capsy
 
 @pytest.mark.parametrize("listens", [False, True])
 def test_an_unreachable_scheduler_is_a_message(pipeline, capsys, monkeypatch, listens):
-    monkeypatch.setattr(connecting, "_CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("dmoflow.pipeline.connecting.CONNECT_SECONDS", 0.3)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         if listens:
@@ -283,6 +284,7 @@ def test_an_unreachable_scheduler_is_a_message(pipeline, capsys, monkeypatch, li
         for arguments in (["run", pipeline], ["submit", pipeline], ["status"], ["cancel"]):
             status, _, err = command(capsys, *arguments, "--scheduler", address)
             assert status == 1 and f"Cannot reach the Dask scheduler at {address}" in err
+            assert ("may be busy" in err) == listens
     assert command(capsys, "run", pipeline, "--scheduler", "no port").status == 2
 
 
@@ -319,7 +321,7 @@ def test_mutual_tls(own, pipeline, line, tmp_path, capsys, monkeypatch):
         context.wrap_socket(plain, server_hostname="localhost") as wrapped,
     ):
         wrapped.recv(1)
-    monkeypatch.setattr(connecting, "_CONNECT_SECONDS", 2)
+    monkeypatch.setattr("dmoflow.pipeline.connecting.CONNECT_SECONDS", 2)
     tcp = address.replace("tls", "tcp")
     for arguments, status, message in [
         ([address], 2, "only clients with a certificate"),

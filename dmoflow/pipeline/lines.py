@@ -160,6 +160,9 @@ def _line(pipeline: Pipeline, files: list[str]) -> Line:
 def _filled(pipeline: Pipeline, place: Place, template: str, files: list[str]) -> str:
     def value(field: re.Match[str]) -> str:
         if field[1] not in _FIELDS:
+            named = template[: field.end()] + template[field.end() :].partition("/")[0]
+            if os.path.exists(located(pipeline.base, named)):  # the braces are part of a name
+                return field[0]
             raise pipeline.document.error(
                 place, f"a path has no field {field[0]}. {suggest(field[1], _FIELDS)}"
             )
