@@ -47,6 +47,13 @@ def test_sliders_flatten_the_dipping_event_and_change_no_pick(store):
     assert session.picks.velocity.effective(2300, 1.0) == pytest.approx((VNMO, ETA))
 
 
+def test_very_many_offsets_are_mixed_and_still_flat():
+    dense = {**SMALL_FAN, "offset": {"step": 15, "count": 100}}
+    session = Session(dmoflow.synth(dense).compute(), {"vnmo": VNMO, "eta": ETA})
+    assert session.preview().sizes["offset"] <= 64
+    assert dipping_error(session) <= 0.004
+
+
 def test_a_preview_reads_only_the_aperture(monkeypatch):
     long_line = {**SMALL_FAN, "midpoint": {"step": 25, "count": 1280}, "offset": [0, 500, 1000]}
     session = Session(dmoflow.write_survey(dmoflow.synth(long_line), "long.zarr"), VNMO)

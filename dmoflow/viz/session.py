@@ -1,6 +1,7 @@
 """What the explorer shows and edits, apart from its widgets."""
 
 import itertools
+import math
 import os
 
 import numpy as np
@@ -10,6 +11,7 @@ import dmoflow
 from dmoflow._support.errors import InputError
 from dmoflow._support.paths import PathLike, filesystem
 from dmoflow.physics.vti import LOWEST_ETA
+from dmoflow.steps.mixing import automatic_mix
 from dmoflow.survey.model import applied_nmo
 from dmoflow.velocity.model import Velocity, VelocityLike
 from dmoflow.velocity.spec import as_velocity
@@ -25,6 +27,7 @@ PREVIEWS = {
 }
 _AGC_WINDOW = 0.5  # s
 _SECTION_TRACES = 1000
+_PREVIEW_OFFSETS = 64
 _FIRST_GUESS = 2000.0  # m/s, until a semblance panel gives a better one
 
 
@@ -68,6 +71,9 @@ class Session:
         self.time = float(times[times.size // 2])
         self.picks = Picks(model, self.midpoint, float(times[-1]))
         self.agc = False
+        # DMO's time goes with the number of sections, so a preview of very many mixes them.
+        crowding = math.ceil(self.survey.sizes["offset"] / _PREVIEW_OFFSETS)
+        self._mix = max(automatic_mix(self.survey), crowding)
         self._guess = _FIRST_GUESS
         self._trials: np.ndarray | None = None
         self._scale, self._shift = 1.0, 0.0  # of Vnmo and of eta, on trial
@@ -133,7 +139,7 @@ class Session:
         velocity = self.trial()
         corrected = dmoflow.nmo(self._balanced(self.survey), velocity, law=law)
         if operator is not None:
-            corrected = dmoflow.dmo(corrected, velocity, operator=operator)
+            corrected = dmoflow.dmo(corrected, velocity, operator=operator, offset_mix=self._mix)
         return panels.gather(corrected, self.midpoint)
 
     def trial(self) -> Velocity:
