@@ -30,6 +30,7 @@ $(BIN)/python:
 
 .venv/.installed: pyproject.toml requirements.lock | $(BIN)/python
 	$(INSTALL) -e .
+	$(BIN)/python -m compileall -q dmoflow
 	touch $@
 
 .venv/.installed-dev: pyproject.toml requirements.lock | $(BIN)/python
