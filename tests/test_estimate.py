@@ -268,6 +268,12 @@ def test_reference_lines_in_noise(reference_data, tmp_path, name):
     assert max(largest_residual(gathers, event) for event in events["events"]) <= 0.004
 
 
+def test_artefacts_that_agc_lifts_do_not_mislead(reference_data, tmp_path):
+    clean = dmoflow.ingest(reference_data / "lines" / "fan_shots.sgy", tmp_path / "line.zarr")
+    model = estimate(dmoflow.agc(dmoflow.bandpass(clean, low=10, high=60), window=0.5))
+    assert_close(model, {"vnmo": 3146.4, "eta": 0.1364}, [0.667, 1.0, 1.4, 1.867])
+
+
 @pytest.mark.filterwarnings("ignore::dmoflow.DmoflowWarning")
 def test_field_line_stacks_at_least_as_well_as_semblance_maxima(reference_data, tmp_path):
     raw = dmoflow.ingest(reference_data / "field" / "east_texas.su", tmp_path / "a", units="feet")

@@ -67,11 +67,11 @@ def test_eta_and_qw_at_a_fixed_velocity(flat):
     panel = dmoflow.scan_eta(flat, 0, {"vnmo": VNMO}, qw=np.linspace(0.5, 1.1, 61))
     assert panel.dims == ("time", "qw")
     # No qw fits VTI exactly, so expect the one whose equation 3 is nearest to the true times.
-    speed, angle = dmoflow.group_velocity(np.linspace(0, 36, 30), VNMO, ETA, 0)
+    speed, angle = dmoflow.group_velocity(np.linspace(0, 50, 500), VNMO, ETA, 0)
     angle, qw = np.radians(angle), panel.qw.values[:, None]
-    u = (T0 * np.tan(angle)) ** 2
-    muir = np.sqrt(T0**2 + u - qw * (1 - qw) * u**2 / (T0**2 + qw * u))
-    misfit = ((muir - T0 * VNMO / (speed * np.cos(angle))) ** 2).sum(axis=1)
+    true = np.interp(flat.offset, T0 * VNMO * np.tan(angle), T0 * VNMO / (speed * np.cos(angle)))
+    u = (flat.offset.values / VNMO) ** 2
+    misfit = (np.sqrt(T0**2 + u - qw * (1 - qw) * u**2 / (T0**2 + qw * u)) - true).std(axis=1)
     assert best(panel) == pytest.approx(qw[misfit.argmin(), 0], abs=0.015)
 
 

@@ -197,9 +197,7 @@ class _Reflection:
         # Noise gives a semblance of 1/traces. Few traces, or few groups, must agree the better.
         self.significance = -(traces - 1) * np.log1p(-self.semblance)
         agreement = amplitude.sum() ** 2 / (groups * amplitude @ amplitude)
-        return bool(
-            agreement > 0.45 and usable.sum() >= min(4, groups) and self.coefficients[0] > 1
-        )
+        return bool(agreement > 0.45 and usable.sum() >= min(4, groups) and self._after_time_zero())
 
     def subtract(self) -> None:
         """Take the reflection out of the traces."""
@@ -258,6 +256,9 @@ class _Reflection:
         x2, y = (offset / self.path) ** 2, distance / self.edge
         u = x2 / (1 + x2)  # the squared sine of the ray's angle, which anisotropy depends on
         return np.array([y**0, y, y * y, x2, x2 * u, x2 * u * u, x2 * y, x2 * y * u]).T
+
+    def _after_time_zero(self) -> bool:
+        return self.coefficients[0] > (max(-self.lag, 0) + SAMPLES_PER_PERIOD / 2) ** 2
 
     def _arrival(self, terms: np.ndarray) -> np.ndarray:
         return np.sqrt(np.maximum(terms @ self.coefficients, 1))

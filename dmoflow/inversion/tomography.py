@@ -7,7 +7,7 @@ with dip. Reflections that no plausible model explains lose their weight as the 
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter1d, maximum
 
 from dmoflow.inversion.smoothing import Prior
 from dmoflow.kernels.reflection_times import trace_events
@@ -45,9 +45,12 @@ def fit_layers(
     """Improve `models`. `events` is a table of reflections, in order of `location`."""
     models = models.copy()
     runs = np.searchsorted(location, np.arange(models.shape[0] + 1))
+    # Beside a clear reflection, a faint one is more likely to be an artefact, however coherent.
+    clarity = -np.log1p(-np.minimum(events.semblance, 0.97))
+    faintness = np.sqrt(maximum(clarity, location, location) / clarity)
     for tolerance in schedule:
         residual, jacobian, vertical, doubts = _linearised(events, location, knots, models)
-        precision, weight = _weigh(events, residual, doubts, tolerance)
+        precision, weight = _weigh(events, residual, doubts, tolerance, faintness)
         weighted = (precision * weight[:, None, None]) @ jacobian
         size = jacobian.shape[2]
         normal, pull = np.empty((runs.size - 1, size, size)), np.empty((runs.size - 1, size))
@@ -145,7 +148,7 @@ def _lateral_gradient(
 
 
 def _weigh(
-    events: Any, residual: np.ndarray, doubts: _Doubts, tolerance: float
+    events: Any, residual: np.ndarray, doubts: _Doubts, tolerance: float, faintness: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the inverse covariance of each reflection's times, and its weight as a whole."""
     valid = np.isfinite(residual) & np.isfinite(events.error)
@@ -173,9 +176,8 @@ def _weigh(
     scatter = np.sqrt(max(_median(misfit / 0.45 - noise, events.significance[enough]), 0))
     tolerance = float(np.clip(scatter, tolerance, max(tolerance, _MOST_SCATTER)))
 
-    shared = np.stack(
-        [*doubts[:3], tolerance * doubts.velocity, tolerance * doubts.quartic], axis=2
-    )
+    slack = tolerance * faintness[:, None]
+    shared = np.stack([*doubts[:3], slack * doubts.velocity, slack * doubts.quartic], axis=2)
     scaled = shared * trust[..., None]
     precision = -scaled @ _explained(shared, trust, residual)[1] @ scaled.transpose(0, 2, 1)
     precision += trust[..., None] * np.eye(trust.shape[1])
@@ -184,7 +186,7 @@ def _weigh(
     )
     # What is too slow may be a multiple, so it is given up sooner than what is too fast.
     patience = np.where(amounts[:, 2] > 0, 8, 20)
-    belief = 1 / (1 + (_DOUBTFUL / events.significance) ** 4)
+    belief = 1 / (1 + (_DOUBTFUL / events.significance) ** 4) / faintness
     return precision, enough * belief / (1 + np.maximum(surprise, 0) / patience) ** 2
 
 
