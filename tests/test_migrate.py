@@ -119,10 +119,13 @@ def test_a_lateral_change_is_followed_whatever_the_tiling():
 def test_aperture_and_frequency_limit_the_response():
     line = section(3000, points=[(1600, 0.8)])
     line.amplitude.values[0, np.arange(257) != 128] = 0
-    image = dmoflow.migrate(line, 3000, aperture=400, max_frequency=30).amplitude.compute()
-    assert abs(image.where(abs(image.midpoint - 1600) > 800)).max() < 0.03 * abs(image).max()
+    image = dmoflow.migrate(line, 3000, aperture=200, max_frequency=40).amplitude.compute()
+    whole = dmoflow.migrate(line, 3000, max_frequency=40).amplitude.compute()
+    kept = abs(image).max("time") / abs(whole).max("time")
+    assert kept.sel(midpoint=1600) > 0.8
+    assert kept.sel(midpoint=[800, 2400]).max() < 0.1
     power = np.abs(np.fft.rfft(image.values)) ** 2
-    assert power[:, np.fft.rfftfreq(350, 0.004) > 32].sum() < 1e-3 * power.sum()
+    assert power[:, np.fft.rfftfreq(350, 0.004) > 42].sum() < 1e-3 * power.sum()
 
 
 def test_the_model_of_nmo_is_the_default_and_wrong_data_are_refused():

@@ -21,7 +21,7 @@ def line(velocity, **keys):
     return dmoflow.synth(model | keys).compute()
 
 
-@pytest.mark.parametrize(("epsilon", "delta"), [(0.11, -0.035), (0.0975, -0.11)])
+@pytest.mark.parametrize(("epsilon", "delta"), [(0.11, -0.035), (0.0975, -0.11), (0.05, 0.15)])
 def test_three_updates_from_an_isotropic_start_find_the_rock(epsilon, delta):
     survey = line({"vp0": 3000, "epsilon": epsilon, "delta": delta})
     with pytest.warns(dmoflow.DmoflowWarning, match="vp0 was held"):

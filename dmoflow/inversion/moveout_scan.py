@@ -27,9 +27,12 @@ _ETA_RANGE = (-0.2, 1.0)
 _SUBLAYERS = 8
 _LEAST_ANGLES = 6
 _LEAST_MATCH = 0.7  # the mean correlation along a curve that is believed
-# What is expected before the data speak: of log(Vnmo), of eta, and of a pick, in periods.
+# What is expected before the data speak: of the change in log(Vnmo), and in eta. Few rocks have
+# a negative eta, so a step below zero needs better evidence.
 _PRIOR = np.array([0.3, 0.1])
-_PICK_ERROR = 0.01
+_NEGATIVE_ETA = 0.02
+# A pick's error in periods: at best, and for each unit of correlation that it lacks.
+_PICK_ERROR = (0.01, 0.3)
 _INDEPENDENT_PICKS = 8  # neighbouring angles share a Fresnel zone
 
 
@@ -108,26 +111,34 @@ def _fit_layer(
     score -= 0.01 * score.max() * (_ETA_CHANGES / _PRIOR[1]) ** 2 / 4
     row, column = np.unravel_index(score.argmax(), score.shape)
     values = np.array([np.log(_RATIOS[row]), _ETA_CHANGES[column], 0.0])
+    # Beyond its lower limit eta has no effect, so the fit could not leave it.
+    values[1] = max(values[1], _ETA_RANGE[0] + 0.01 - layers.eta[inside].min())
+
+    headroom = max(layers.eta[inside].mean(), 0)
 
     def curve(values: np.ndarray, p: np.ndarray) -> np.ndarray:
         intercept = flat_reflection(changed(np.exp(values[0]), values[1]), time, p)[0]
         return np.nan_to_num(intercept) + values[2] * step
 
     def misfit(values: np.ndarray, p: np.ndarray, picks: np.ndarray, weight: np.ndarray) -> Any:
-        return np.append((curve(values, p) - picks) * weight, values[:2] / _PRIOR)
+        negative = min(values[1] + headroom, 0) / _NEGATIVE_ETA
+        return np.r_[(curve(values, p) - picks) * weight, values[:2] / _PRIOR, negative]
 
-    # Then the peaks beside the best curve are fitted, twice, as the curve decides what is lit.
+    # Then the peaks beside the best curve are fitted, twice: the fit decides what is lit, and
+    # its scatter how far the picks are trusted.
+    scatter = 1.0
     for _ in range(2):
         picks, quality = _peaks(match, curve(values, p) / step)
         used = lit(changed(np.exp(values[0]), values[1])) & (quality != 0)
         if used.sum() < _LEAST_ANGLES or quality[used].mean() < _LEAST_MATCH:
             return None
         weight = np.maximum(quality[used], 0) ** 4 * np.sqrt(_INDEPENDENT_PICKS / used.sum())
-        data = p[used], picks[used] * step, weight / (_PICK_ERROR * reflector.period)
+        error = np.hypot(_PICK_ERROR[0], _PICK_ERROR[1] * (1 - quality[used].mean())) * scatter
+        data = p[used], picks[used] * step, weight / (error * reflector.period)
         result = optimize.least_squares(misfit, values, x_scale="jac", args=data)
         values = result.x
-    scatter = max(1.0, 2 * result.cost / _INDEPENDENT_PICKS)
-    spread = np.sqrt(scatter * np.diag(np.linalg.inv(result.jac.T @ result.jac)))
+        scatter = np.sqrt(max(1.0, np.sum(result.fun[: used.sum()] ** 2) / _INDEPENDENT_PICKS))
+    spread = np.sqrt(np.diag(np.linalg.inv(result.jac.T @ result.jac)))
     return changed(np.exp(values[0]), values[1]), spread[:2], p[used]
 
 

@@ -172,22 +172,22 @@ def _plan(
     aperture = min(aperture, max(farthest_travel(layers, time.end) for layers in panels))
 
     # By Fermat's principle no ray takes longer than the straight one to the aperture's corner.
-    latest = max(float(vertical_time(layers, bottom)) for layers in panels)
-    latest *= 1.1 * np.hypot(1, (half + aperture) / bottom)
+    vertical = max(float(vertical_time(layers, bottom)) for layers in panels)
+    latest = 1.1 * vertical * np.hypot(1, (half + aperture) / bottom)
     samples = int(np.clip((latest - time.start) / time.step + 16, 16, time.size))
     time = time._replace(size=samples)
-    fades = Fades(
-        time_fade(time.end, time.step),
-        distance_fade(aperture, midpoint.step),
-        (half, 1.4 * half),
-        (0.45, 0.55),
-    )
-    size = fft.next_fast_len(max(int(fades.time[1] / time.step) + 1, samples), real=True)
 
     slowest = min(_slowest(layers) for layers in panels)
     fastest = max(layers.vp0.max() for layers in panels)
     highest = min(max_frequency or 0.25 / time.step, 0.5 / time.step)
     highest = min(highest, fastest * np.hypot(1, tangent) / (4 * depth.step))
+    fades = Fades(
+        time_fade(time.end, time.step),
+        distance_fade(aperture, midpoint.step, bottom, highest * vertical),
+        (half, 1.4 * half),
+        (0.45, 0.55),
+    )
+    size = fft.next_fast_len(max(int(fades.time[1] / time.step) + 1, samples), real=True)
     frequencies = int(highest * size * time.step) + 1
     if frequencies < 8:
         raise InputError(

@@ -117,9 +117,14 @@ def time_fade(end: float, step: float) -> Fade:
     return 1.08 * end + SLAB * step, 1.3 * end + 2 * SLAB * step
 
 
-def distance_fade(distance: float, spacing: float) -> Fade:
-    """Return the sideways travel over which waves fade, to keep all that go `distance` (m)."""
-    return distance, 1.25 * distance + 8 * spacing
+def distance_fade(distance: float, spacing: float, depth: float, cycles: float) -> Fade:
+    """Return the sideways travel over which waves fade, to keep all that go `distance` (m).
+
+    `cycles` of the highest frequency fit into the vertical time to `depth`. A fade narrower than
+    the Fresnel zone there, at a third of that frequency, would ring far beyond its end.
+    """
+    fresnel = depth * np.sqrt(3 / max(cycles, 3))
+    return distance, distance + max(0.25 * distance + 8 * spacing, 1.5 * fresnel)
 
 
 def farthest_travel(layers: Layers, end: float) -> float:

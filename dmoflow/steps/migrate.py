@@ -70,12 +70,13 @@ def migrate(
         farthest_travel(_zero_offset_layers(model, place, time.end), time.end)
         for place in midpoint.values[profiles[:: -(-profiles.size // 16)]]
     )
-    fades = Fades(
-        time_fade(time.end, time.step), distance_fade(min(reach, aperture or reach), midpoint.step)
-    )
     highest = min(max_frequency or np.inf, 0.5 / time.step)
     if highest * time.end < 2:
         raise InputError(f"migrate: max_frequency is {highest:g}, which keeps nothing. Give Hz.")
+    depth = _zero_offset_layers(model, midpoint.start, time.end).thickness.sum()
+    cycles = min(highest, 0.25 / time.step) * time.end
+    sideways = distance_fade(min(reach, aperture or reach), midpoint.step, depth, cycles)
+    fades = Fades(time_fade(time.end, time.step), sideways)
     stage = _Migrate(model, midpoint, time, tuple(profiles.tolist()), fades, highest)
     runs = output_runs(midpoint.size, time.size, max(1024, 2 * stage.halo))
     return with_velocity(apply_stage(section, stage, ((1,), runs)), model)
