@@ -19,7 +19,7 @@ from dmoflow.pipeline.products import Product, Products, exists, write_file, wri
 from dmoflow.pipeline.progress import Progress
 from dmoflow.pipeline.record import Record
 from dmoflow.survey.lock import output_lock
-from dmoflow.survey.storage import get, get_json
+from dmoflow.survey.storage import get, get_json, remove
 from dmoflow.survey.store import open_survey
 from dmoflow.survey.write import write_survey
 from dmoflow.velocity.model import Velocity
@@ -140,6 +140,7 @@ class Execution:
         if exists(table.path) and not products.is_untouched(table.path):
             kept = f"{table.path.removesuffix('.csv')}.edited-{time.strftime('%Y%m%d-%H%M%S')}.csv"
             write_file(kept, get(table.path))
+            remove(table.path)
             warn(f"{shown(table.path)} had been edited. The edited table is now {shown(kept)}.")
         dmoflow.write_velocity(self._velocity, table.path)
         products.note_made(table, [])
