@@ -123,7 +123,8 @@ def test_aperture_and_frequency_limit_the_response():
     whole = dmoflow.migrate(line, 3000, max_frequency=40).amplitude.compute()
     kept = abs(image).max("time") / abs(whole).max("time")
     assert kept.sel(midpoint=1600) > 0.8
-    assert kept.sel(midpoint=[800, 2400]).max() < 0.1
+    # The fade is as wide as a Fresnel zone, and ends 930 m from the trace.
+    assert kept.sel(midpoint=[600, 2600]).max() < 0.1
     power = np.abs(np.fft.rfft(image.values)) ** 2
     assert power[:, np.fft.rfftfreq(350, 0.004) > 42].sum() < 1e-3 * power.sum()
 

@@ -26,7 +26,7 @@ from dmoflow.steps.continuation import (
     time_fade,
     vertical_time,
 )
-from dmoflow.steps.depth_image import DepthImage, image_band
+from dmoflow.steps.depth_image import DepthImage, add_bands, image_band, join_panels
 from dmoflow.steps.depth_model import (
     depth_fields,
     mean_layers,
@@ -271,9 +271,9 @@ def _graph(
                 given = (DataNode(None, value) for value in (plan, layers, band, kept))
                 near = List(*inputs[first : last + 1])
                 image = add("continue", image_band, *given, first * width, near)
-                total = image if total is None else add("add-bands", operator.add, total, image)
+                total = image if total is None else add("add-bands", add_bands, total, image)
             pieces.append(total)
-        tasks[name, 0, index, 0] = Task((name, 0, index, 0), np.hstack, List(*pieces))
+        tasks[name, 0, index, 0] = Task((name, 0, index, 0), join_panels, List(*pieces))
     graph = HighLevelGraph.from_collections(name, tasks, parts[:1])
     chunks = ((plan.angle.size,), runs, (plan.depth.size,))
     return da.Array(graph, name, chunks, meta=np.empty((0, 0, 0), np.float32))

@@ -1,10 +1,12 @@
 """What both migrations prepare for the phase-shift kernel: slabs, fades and tiles."""
 
+import math
+import mmap
 from typing import NamedTuple
 
 import dask
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from dmoflow._support.errors import RunError
 from dmoflow.kernels.phase_shift import LANES, SLAB, continue_down
@@ -168,6 +170,15 @@ def output_runs(midpoints: int, samples: int, target: int) -> tuple[int, ...]:
     if dask.config.get("dmoflow.tile-midpoints", None) is not None:
         return tile_midpoints(midpoints, samples)
     return even_blocks(midpoints, target, CHUNK_MIDPOINTS)
+
+
+def mapped_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Return zeros whose memory goes back to the system when they are dropped.
+
+    The C allocator keeps freed blocks of up to 32 MB, so a long line would grow the process.
+    """
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype).reshape(shape)
 
 
 def require_finite(spectrum: np.ndarray) -> None:

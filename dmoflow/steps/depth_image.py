@@ -12,6 +12,7 @@ from dmoflow.steps.continuation import (
     Fades,
     lane_image,
     lane_starts,
+    mapped_zeros,
     ramp,
     slabs_of,
     store_lanes,
@@ -65,7 +66,7 @@ def image_band(
     taper = ramp(np.arange(depths), depths, depths - _BOTTOM_TAPER).astype(np.float32)[:, None]
 
     starts = lane_starts(size, spacing, frequency[-1], slabs)
-    image = np.zeros((plan.angle.size, plan.depth.size, len(starts) * LANES), np.complex64)
+    image = mapped_zeros((plan.angle.size, plan.depth.size, len(starts) * LANES), np.complex64)
     for start in starts:
         lanes = np.zeros((band.wavenumbers, padded, 2 * LANES), np.float32)
         for waves_of, low, kh, output in zip(spectrum, lowest, wavenumber, lanes, strict=True):
@@ -81,10 +82,20 @@ def image_band(
     # A sum over offset grows with the Fresnel zone, Vnmo sqrt(t) / 2. Take that out again.
     times = np.maximum(times[: plan.depth.size], 2 / waves.highest)
     scale = (2 / (layers.effective(times)[0] * np.sqrt(times))).astype(np.float32)
-    gathers = np.empty((plan.angle.size, kept.stop - kept.start, plan.depth.size), np.float32)
+    gathers = mapped_zeros((plan.angle.size, kept.stop - kept.start, plan.depth.size), np.float32)
     for section, output in zip(image, gathers, strict=True):
         np.multiply(fft.irfft(section, size)[:, traces].T, scale, out=output)
     return gathers
+
+
+def add_bands(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the sum of two bands' images."""
+    return np.add(first, second, out=mapped_zeros(first.shape, first.dtype))
+
+
+def join_panels(pieces: list[np.ndarray]) -> np.ndarray:
+    """Return the images of a tile's panels side by side."""
+    return pieces[0] if len(pieces) == 1 else np.hstack(pieces)
 
 
 def _over_midpoint(
@@ -94,7 +105,7 @@ def _over_midpoint(
     start = max(kept.start - halo, first)
     stop = min(kept.stop + halo, first + sum(part.scale.shape[1] for part in parts))
     size = fft.next_fast_len(max(stop - kept.start, kept.stop - start) + halo, real=True)
-    line = np.zeros((*parts[0].values.shape[:2], size), np.complex64)
+    line = mapped_zeros((*parts[0].values.shape[:2], size), np.complex64)
     for part in parts:
         low, high = max(start, first), min(stop, first + part.scale.shape[1])
         if low < high:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from dmoflow.kernels.regular_offsets import SINC, add_moved
-from dmoflow.steps.continuation import ramp, require_finite
+from dmoflow.steps.continuation import mapped_zeros, ramp, require_finite
 from dmoflow.steps.tiles import Tile
 from dmoflow.survey.model import Axis
 from dmoflow.velocity.model import Velocity
@@ -43,7 +43,9 @@ class Packed(NamedTuple):
     @classmethod
     def empty(cls, band: Band, midpoints: int) -> "Packed":
         shape = band.stop - band.start, midpoints
-        return cls(np.empty((band.wavenumbers, *shape, 2), np.int16), np.empty(shape, np.float32))
+        return cls(
+            mapped_zeros((band.wavenumbers, *shape, 2), np.int16), np.empty(shape, np.float32)
+        )
 
     def put(self, first: int, waves: np.ndarray) -> None:
         """Store waves(midpoint, wavenumber, frequency, part), from the midpoint `first`."""
