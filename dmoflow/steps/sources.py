@@ -1,5 +1,6 @@
 """Where a task gets its tile: from a store, or from the blocks of any Dask array."""
 
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -28,7 +29,22 @@ class StoreSource:
 
     def read_headers(self, region: Region, names: Iterable[str]) -> Tile:
         present = (name for name in names if name in self.arrays)
-        return Tile(region, None, {name: self.arrays[name].read(region) for name in present})
+        return Tile(region, None, {name: _header(self.arrays[name], region) for name in present})
+
+
+def _header(array: ChunkedArray, region: Region) -> np.ndarray:
+    """Read a trace header. Many tiles share each of its chunks, so the last few are kept."""
+    size = array.chunks[1]
+    start, stop = region.midpoints.start // size * size, -(-region.midpoints.stop // size) * size
+    if not array.write_id or stop - start > 3 * size:
+        return array.read(region)
+    columns = slice(region.midpoints.start - start, region.midpoints.stop - start)
+    return _header_columns(array, start, stop)[region.offsets, columns].copy()
+
+
+@functools.lru_cache(16)
+def _header_columns(array: ChunkedArray, start: int, stop: int) -> np.ndarray:
+    return array.read((slice(None), slice(start, stop)))
 
 
 @dataclass(frozen=True)
