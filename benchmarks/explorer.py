@@ -1,13 +1,13 @@
-"""Time the explorer on a store: python benchmarks/explorer.py STORE
+"""Time the explorer on a store.
 
 Each time runs from the user's action to the moment that the server has the new picture ready to
 send, at midpoints spread along the line. The first use, which loads the kernels, is left out.
 """
 
-import argparse
 import os
 import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 import param
@@ -18,17 +18,13 @@ from dmoflow.viz.explorer_view import View
 from dmoflow.viz.session import Session
 
 TARGETS = {"click to gather": 1.0, "slider to DMO preview": 2.0}  # s
+PLACES = 7
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("store")
-    parser.add_argument("--places", type=int, default=7)
-    parser.add_argument("--vnmo", type=float, default=2500.0, help="m/s at 1 s; it rises with time")
-    arguments = parser.parse_args()
-    survey = dmoflow.open_survey(arguments.store)
+def measure(store: Path) -> None:
+    survey = dmoflow.open_survey(store)
     print(f"{survey['amplitude'].nbytes / 1e9:.2f} GB, {dict(survey['amplitude'].sizes)}")
-    velocity = dmoflow.Velocity(arguments.vnmo * np.array([0.85, 1, 1.4]), 0.1, time=[0, 1, 5])
+    velocity = dmoflow.Velocity(2500 * np.array([0.85, 1, 1.4]), 0.1, time=[0, 1, 5])
 
     start = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
@@ -41,7 +37,7 @@ def main() -> None:
         pipe.add_subscriber(lambda data, name=name: drawn.update({name: time.perf_counter()}), 2)
     times: dict[str, list[float]] = {}
     line = survey["midpoint"].values
-    for i, place in enumerate(np.linspace(line[0], line[-1], arguments.places + 2)[1:-1] + 1):
+    for i, place in enumerate(np.linspace(line[0], line[-1], PLACES + 2)[1:-1] + 1):
         start = time.perf_counter()
         view.midpoint.value = float(place)
         for name in ("gather", "semblance", "preview"):
@@ -54,7 +50,3 @@ def main() -> None:
         median = np.median(seconds)
         target = f", {median / TARGETS[name]:.2f} of the target" if name in TARGETS else ""
         print(f"{name:24}{median:6.2f} s median, {max(seconds):.2f} s at worst{target}")
-
-
-if __name__ == "__main__":
-    main()

@@ -1,23 +1,12 @@
-"""Time the velocity scan against suvelan, and the inversion against NMO, DMO and stack.
+"""The velocity scan against suvelan, and the inversion against NMO, DMO and stack."""
 
-    python benchmarks/velocity.py [--midpoints 2000] [--repeats 3]
-
-suvelan must be on PATH for the first comparison. The line is written to a temporary folder.
-"""
-
-import argparse
-import shutil
-import statistics
-import subprocess
-import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 import dmoflow
+from benchmarks.common import has_peer, medians, peer, write_su
 
 VELOCITY = {"time": [0, 6], "vnmo": [1600, 4500], "eta": [0.03, 0.2], "interval": True}
 FLAT_TIMES = np.arange(0.4, 5.9, 0.4)
@@ -46,52 +35,21 @@ def line(midpoints: int) -> xr.Dataset:
     )
 
 
-def medians(first: Callable, second: Callable, repeats: int) -> list[float]:
-    """Return the median seconds of two jobs, run in turn after one warm-up each."""
-    seconds: list[list[float]] = [[], []]
-    for _ in range(repeats + 1):
-        for job, taken in zip((first, second), seconds, strict=True):
-            start = time.perf_counter()
-            job()
-            taken.append(time.perf_counter() - start)
-    return [statistics.median(taken[1:]) for taken in seconds]
-
-
-def write_su(gathers: xr.Dataset, path: Path) -> None:
-    """Write CMP gathers as a native .su file, with the four headers that suvelan reads."""
-    offsets, midpoints, samples = gathers["amplitude"].shape
-    layout = {
-        "names": ["cdp", "offset", "ns", "dt", "data"],
-        "formats": ["i4", "i4", "u2", "u2", ("f4", samples)],
-        "offsets": [20, 36, 114, 116, 240],
-    }
-    traces = np.zeros((midpoints, offsets), np.dtype(layout))
-    traces["cdp"], traces["offset"] = np.arange(midpoints)[:, None] + 1, gathers["offset"].values
-    traces["ns"], traces["dt"] = samples, 4000
-    traces["data"] = gathers["amplitude"].values.transpose(1, 0, 2)
-    traces.tofile(path)
-
-
 def compare_scan(survey: xr.Dataset, folder: Path, repeats: int) -> None:
     """Scan the same gathers, one at a time on one core, with the same mute and window."""
-    if shutil.which("suvelan") is None:
-        print("velocity scan: skipped, as suvelan is not on PATH")
-        return
     gathers = survey.isel(midpoint=slice(GATHERS)).compute()
-    write_su(gathers, folder / "gathers.su")
-    settings = [f"nv={TRIALS.size}", f"fv={TRIALS[0]}", f"dv={TRIALS[1] - TRIALS[0]}", "smute=1.5"]
+    write_su(gathers, folder / "gathers.su", by_offset=False)
+    trials = f"nv={TRIALS.size} fv={TRIALS[0]} dv={TRIALS[1] - TRIALS[0]}"
 
     def theirs() -> None:
-        with open(folder / "gathers.su", "rb") as source:
-            command = ["suvelan", *settings, "nsmooth=11"]
-            subprocess.run(command, stdin=source, stdout=subprocess.DEVNULL, check=True)
+        peer(folder / "gathers.su", f"suvelan {trials} smute=1.5 nsmooth=11")
 
     def ours() -> None:
         for place in gathers["midpoint"].values:
             dmoflow.scan_velocity(gathers, place, vnmo=TRIALS, aperture=SPACING, window=0.04)
 
     terms = gathers["amplitude"].size * TRIALS.size
-    su, own = (1e9 * seconds / terms for seconds in medians(theirs, ours, repeats))
+    su, own = (1e9 * seconds / terms for seconds in medians(theirs, ours, repeats=repeats))
     print(
         f"velocity scan: {own:.2f} ns for each sample and trial velocity, suvelan {su:.2f} ns: "
         f"{su / own:.1f} times as fast"
@@ -106,7 +64,9 @@ def compare_inversion(survey: xr.Dataset, repeats: int) -> None:
         section = dmoflow.stack(dmoflow.dmo(dmoflow.nmo(survey, model), model))
         section["amplitude"].compute()
 
-    inversion, processing = medians(lambda: dmoflow.estimate_velocity(survey), process, repeats)
+    inversion, processing = medians(
+        lambda: dmoflow.estimate_velocity(survey), process, repeats=repeats
+    )
     true = dmoflow.Velocity(**VELOCITY).effective(0, FLAT_TIMES)[0]
     error = np.abs(model.effective(model.midpoint, FLAT_TIMES)[0] / true - 1).max()
     print(
@@ -116,16 +76,8 @@ def compare_inversion(survey: xr.Dataset, repeats: int) -> None:
     )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--midpoints", type=int, default=2000)
-    parser.add_argument("--repeats", type=int, default=3)
-    arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        survey = dmoflow.write_survey(line(arguments.midpoints), Path(folder) / "line.zarr")
-        compare_scan(survey, Path(folder), arguments.repeats)
-        compare_inversion(survey, arguments.repeats)
-
-
-if __name__ == "__main__":
-    main()
+def main(folder: Path, midpoints: int, repeats: int) -> None:
+    survey = dmoflow.write_survey(line(midpoints), folder / "line.zarr")
+    if has_peer("suvelan"):
+        compare_scan(survey, folder, repeats)
+    compare_inversion(survey, repeats)
