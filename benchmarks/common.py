@@ -75,19 +75,21 @@ def has_peer(*programs: str) -> bool:
     return not missing
 
 
-def peer(source: Path, *commands: str, target: Path | str = os.devnull) -> None:
-    """Run Seismic Unix programs as one pipe, from a file to a file."""
+def peer(source: Path, *programs: str, target: Path | str = os.devnull) -> None:
+    """Run Seismic Unix programs as a pipe, from a file to a file. susort must read a file."""
+    if (sort := next((i for i, p in enumerate(programs) if p.startswith("susort")), 0)) > 0:
+        peer(source, *programs[:sort], target=source.with_name("unsorted.su"))
+        source, programs = source.with_name("unsorted.su"), programs[sort:]
     with open(source, "rb") as first, open(target, "wb") as last:
         processes: list[subprocess.Popen] = []
-        for command in commands:
+        for program in programs:
             stdin = processes[-1].stdout if processes else first
-            stdout = last if command is commands[-1] else subprocess.PIPE
-            processes.append(
-                subprocess.Popen(command.split(), stdin=stdin, stdout=stdout, cwd=source.parent)
-            )
+            stdout = last if program is programs[-1] else subprocess.PIPE
+            streams = {"stdin": stdin, "stdout": stdout, "stderr": subprocess.DEVNULL}
+            processes.append(subprocess.Popen(program.split(), cwd=source.parent, **streams))
             stdin.close()
         if any(process.wait() for process in processes):
-            raise RuntimeError(f"{' | '.join(commands)} failed")
+            raise RuntimeError(f"{' | '.join(programs)} failed")
 
 
 def command(*arguments: object, launcher: tuple[str, ...] = ()) -> str:
