@@ -7,6 +7,8 @@ import numpy as np
 
 from dmoflow.survey.model import make_survey
 
+SECRET = "dummy-secret-for-moto"
+
 
 def noise_survey(seed=0, shape=(16, 300, 20)):
     """Return a survey in memory, of 2 by 3 stored chunks."""

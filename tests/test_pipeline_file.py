@@ -11,9 +11,9 @@ import pytest
 from pipeline_helpers import command
 
 import dmoflow
+from dmoflow._support.document import parse_document, read_document
 from dmoflow.cli import COMMANDS
 from dmoflow.pipeline.definition import load_pipeline
-from dmoflow.pipeline.document import parse_document, read_document
 from dmoflow.pipeline.messages import printable, scrubbed
 from dmoflow.pipeline.order import State, check_order
 from dmoflow.pipeline.reference import generated

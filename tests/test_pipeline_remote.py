@@ -7,7 +7,7 @@ import psutil
 import pytest
 from cluster_helpers import Processes, until
 from pipeline_helpers import amplitudes, command, record_of, same, small_line, write_pipeline
-from test_store_s3 import SECRET, s3  # noqa: F401  (the fixture)
+from storage_helpers import SECRET
 
 import dmoflow
 
@@ -31,7 +31,7 @@ def local(tmp_path_factory):
     return folder
 
 
-def test_lines_go_from_s3_to_s3_on_a_cluster(s3, local, tmp_path, capsys):  # noqa: F811
+def test_lines_go_from_s3_to_s3_on_a_cluster(s3, local, tmp_path, capsys):
     s3.mkdir("nightly")
     s3.put_file(local / "line.sgy", "nightly/lines/a.sgy")
     s3.pipe_file("nightly/picks/a.csv", b"time,vnmo,eta\n0,2500,0.1\n")
@@ -101,13 +101,15 @@ def test_slurm_workers_use_tls_on_loopback_and_end_with_the_run(
         ours.extend([job, *job.children(recursive=True)])
         for process in (psutil.Process(), *ours):
             hosts.update(c.laddr.ip for c in process.net_connections() if c.status == "LISTEN")
+        keys.update({key.name: key.stat().st_mode & 0o777 for key in Path().glob(".dmoflow*/*")})
         return write(*arguments, **options)
 
-    ours, hosts, write = [], set(), dmoflow.write_survey
+    ours, hosts, keys, write = [], set(), {}, dmoflow.write_survey
     monkeypatch.setattr("dmoflow.pipeline.execution.write_survey", listening)
     result = command(capsys, "run", pipeline)
     assert result.status == 0, result.err
     assert hosts == {"127.0.0.1"}
+    assert keys == {"cert.pem": 0o600, "key.pem": 0o600}  # and none that is left to a finaliser
     assert record_of(tmp_path / "out/stack.zarr")["cluster"]["scheduler"].startswith("tls://127.")
     assert "#SBATCH -p short" in (tools / "script").read_text() and not list(
         Path().glob(".dmoflow*")

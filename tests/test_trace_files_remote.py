@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
 from segy_maker import assert_holds, shots
-from test_store_s3 import SECRET, s3  # noqa: F401
+from storage_helpers import SECRET
 
 import dmoflow
 from dmoflow.survey.ingest import fingerprint, read_survey
@@ -14,7 +14,7 @@ from dmoflow.survey.ingest import fingerprint, read_survey
 LINE = shots(40, 24)
 
 
-def test_input_and_output_on_s3(s3, tmp_path):  # noqa: F811
+def test_input_and_output_on_s3(s3, tmp_path):
     s3.mkdir(bucket := uuid.uuid4().hex)
     url = f"s3://{bucket}/line.sgy"
     s3.put_file(str(LINE.write(tmp_path / "a", code=1)), url)

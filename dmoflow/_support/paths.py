@@ -6,6 +6,8 @@ from typing import Any
 
 PathLike = str | os.PathLike[str]
 
+TRACE_SUFFIXES = (".sgy", ".segy", ".su")
+
 
 def is_url(path: PathLike) -> bool:
     """Tell an fsspec URL from a local path."""
@@ -22,6 +24,11 @@ def shown(path: PathLike) -> str:
     """Return `path` for a message, a record or an attribute: without a password or a query."""
     text = os.fspath(path)
     return re.sub(r"(?<=://)[^/]*@", "", text).split("?")[0] if is_url(text) else text
+
+
+def natural_order(name: str) -> list[int | str]:
+    """Return a key that sorts shot9 before shot10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))]
 
 
 def filesystem(path: PathLike) -> tuple[Any, str]:

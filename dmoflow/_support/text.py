@@ -106,10 +106,12 @@ def _encoding(head: bytes, path: PathLike) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
-    if b"\0" not in head.rstrip(b"\0") and not head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11")):
+    is_workbook = head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11"))
+    if b"\0" not in head.rstrip(b"\0") and not is_workbook:
         return "utf-8"
     # Unmarked UTF-16 of mostly Latin text has a zero in every other byte.
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > 0.3 * len(head) and min(even, odd) < 0.02 * len(head):
         return "utf-16-be" if even > odd else "utf-16-le"
-    raise InputError(f"{shown(path)} is not a text file. If it is a workbook, save it as CSV.")
+    fix = "If it is a workbook, save it as CSV." if is_workbook else "Check the path."
+    raise InputError(f"{shown(path)} is not a text file. {fix}")

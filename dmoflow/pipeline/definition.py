@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from dmoflow._support.document import Document, Place, read_document
 from dmoflow._support.errors import InputError, suggest
 from dmoflow._support.paths import PathLike, absolute, is_url
-from dmoflow.pipeline.document import Document, Place, read_document
 from dmoflow.pipeline.sections import (
     TOP_LEVEL,
     Cluster,

@@ -11,14 +11,14 @@ from functools import partial
 import xarray as xr
 
 import dmoflow
-from dmoflow._support.errors import RunError, warn
+from dmoflow._support.errors import warn
 from dmoflow._support.paths import shown
 from dmoflow.pipeline.order import check_order, state_of
 from dmoflow.pipeline.preflight import apply_step, blaming, given_velocity, read_files, rehearse
 from dmoflow.pipeline.products import Product, Products, exists, write_file, write_json
 from dmoflow.pipeline.progress import Progress
 from dmoflow.pipeline.record import Record
-from dmoflow.survey.lock import output_lock
+from dmoflow.survey.lock import BusyError, output_lock
 from dmoflow.survey.storage import get, get_json, remove
 from dmoflow.survey.store import open_survey
 from dmoflow.survey.write import write_survey
@@ -191,9 +191,7 @@ def _turn(store: str, progress: Progress) -> Iterator[None]:
             try:
                 stack.enter_context(output_lock(store))
                 break
-            except RunError as error:
-                if "by another run" not in str(error):
-                    raise
+            except BusyError:
                 if not attempt:
                     progress.note("Another run is ingesting this input. Waiting for it.")
                 time.sleep(1)

@@ -8,10 +8,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from dmoflow._support.document import Place
 from dmoflow._support.errors import InputError, suggest
-from dmoflow._support.paths import absolute, filesystem, is_url, shown
+from dmoflow._support.paths import absolute, filesystem, is_url, natural_order, shown
 from dmoflow.pipeline.definition import Pipeline, StepCall, VelocityPlan
-from dmoflow.pipeline.document import Place
 from dmoflow.pipeline.sections import options_model
 from dmoflow.survey.storage import failing_as
 
@@ -198,12 +198,7 @@ def _matches(pipeline: Pipeline, pattern: str) -> list[str]:
     found = [name for name in found if not own & set(name.split("/")) and name != output]
     if not found:
         raise pipeline.document.error(("input", "path"), f"no file matches {path}.")
-    return sorted(found, key=_natural)
-
-
-def _natural(name: str) -> list[Any]:
-    """Sort shot2 before shot10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))]
+    return sorted(found, key=natural_order)
 
 
 def _require_distinct(pipeline: Pipeline, lines: list[Line]) -> None:

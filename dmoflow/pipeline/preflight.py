@@ -7,9 +7,9 @@ from contextlib import contextmanager
 
 import xarray as xr
 
+from dmoflow._support.document import Place
 from dmoflow._support.errors import InputError, warn
 from dmoflow._support.paths import filesystem, is_url, shown
-from dmoflow.pipeline.document import Place
 from dmoflow.pipeline.lines import Line, is_store, paths_in
 from dmoflow.pipeline.order import State, check_order, order_fits, state_of
 from dmoflow.pipeline.products import exists

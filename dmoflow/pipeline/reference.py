@@ -13,7 +13,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from dmoflow.pipeline import document
+from dmoflow._support import document
 from dmoflow.pipeline.definition import MAX_STEPS
 from dmoflow.pipeline.schema import pipeline_schema
 from dmoflow.pipeline.sections import (

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from dmoflow._support.document import Document, Place, parse_document
 from dmoflow._support.errors import InputError, suggest
-from dmoflow.pipeline.document import Document, Place, parse_document
 from dmoflow.pipeline.sections import TOP_LEVEL
 
 

@@ -6,9 +6,11 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import dask
+from distributed import Security
 
 from dmoflow._support.errors import InputError
 from dmoflow.pipeline.cluster import quiet
@@ -32,7 +34,8 @@ def slurm_cluster(options: Slurm) -> Iterator[Any]:
         stack.enter_context(quiet())
         keys = stack.enter_context(_private_folder())
         try:
-            cluster = SLURMCluster(**_arguments(options), shared_temp_directory=keys)
+            security = _new_keys(keys) if options.tls else None
+            cluster = SLURMCluster(**_arguments(options), security=security)
             stack.callback(_close, cluster)
             cluster.sync(_queue, cluster, options.jobs)
         except ImportError:
@@ -54,9 +57,22 @@ async def _queue(cluster: Any, jobs: int) -> None:
 def _close(cluster: Any) -> None:
     with suppress(AssertionError):  # Dask's complaint that a refused job was never closed
         cluster.close()
-    for name in ("ca_file", "cert", "key"):
-        if (file := getattr(cluster, f"_job_{name}", None)) is not None:
-            file.close()
+
+
+def _new_keys(folder: str) -> Security:
+    """Write a self-signed certificate and its key, which last just as long as the folder.
+
+    Given keys in memory, dask-jobqueue would write files of its own, which only the garbage
+    collector removes.
+    """
+    made = Security.temporary().get_tls_config_for_role("worker")
+    files = {name: os.path.join(folder, f"{name}.pem") for name in ("cert", "key")}
+    for name, path in files.items():
+        with open(path, "x", opener=partial(os.open, mode=0o600)) as file:
+            file.write(made[name])
+    roles = ("client", "scheduler", "worker")
+    paths = {f"tls_{role}_{name}": path for role in roles for name, path in files.items()}
+    return Security(require_encryption=True, tls_ca_file=files["cert"], **paths)
 
 
 def _private_folder() -> tempfile.TemporaryDirectory[str]:
@@ -88,7 +104,6 @@ def _arguments(options: Slurm) -> dict[str, Any]:
         "job_name": "dmoflow",
         "interface": interface,
         "protocol": "tls://" if options.tls else "tcp://",
-        "security": True if options.tls else None,
         "scheduler_options": scheduler,
         "worker_extra_args": [*dask.config.get("jobqueue.slurm.worker-extra-args", []), *worker],
     }

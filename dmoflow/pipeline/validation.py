@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import pydantic
 
+from dmoflow._support.document import Document, Place
 from dmoflow._support.errors import suggest
-from dmoflow.pipeline.document import Document, Place
 
 Model = TypeVar("Model", bound=pydantic.BaseModel)
 

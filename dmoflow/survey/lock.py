@@ -27,9 +27,13 @@ _NO_FILE_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 _HELD: dict[tuple[str, int], "Lock"] = {}
 
 
+class BusyError(RunError):
+    """A live run holds the lock."""
+
+
 @contextmanager
 def output_lock(path: PathLike) -> Iterator["Lock"]:
-    """Hold the lock on an output, a store or a file, or raise RunError if a live run holds it.
+    """Hold the lock on an output, a store or a file, or raise BusyError if a live run holds it.
 
     The thread that holds a lock may take it again. Nothing is left behind: not even the folders
     that were made for the lock, unless something else has been put in them.
@@ -95,7 +99,7 @@ class Lock:
     def _refuse(self, holder: dict[str, Any]) -> NoReturn:
         who = "process {process} on {host}, since {since}"
         who = f" ({who.format(**holder)})" if self.holder.keys() <= holder.keys() else ""
-        raise RunError(
+        raise BusyError(
             f"{shown(self.target)} is being written by another run{who}. "
             "Wait for it to end, or choose another output."
         )

@@ -14,19 +14,18 @@ import xarray as xr
 from dask.highlevelgraph import MaterializedLayer
 
 from dmoflow._support.errors import InputError
-from dmoflow._support.paths import PathLike, filesystem, is_url, shown
+from dmoflow._support.paths import TRACE_SUFFIXES, PathLike, filesystem, is_url, shown
 from dmoflow.survey.chunks import MANIFEST, ChunkedArray
 from dmoflow.survey.staging import is_work, read_journal, stranded_store, work_folder
 from dmoflow.survey.storage import SCRATCH, entries, failing_as, get_json, is_file, resolved
 from dmoflow.survey.store import require_known_version
 
-_TRACE_SUFFIXES = (".sgy", ".segy", ".su")
 _LITTER = (".DS_Store", SCRATCH)
 
 
 def is_trace_file(path: PathLike) -> bool:
     """Tell the name of a SEG-Y or .su file from that of a store."""
-    return shown(path).lower().endswith(_TRACE_SUFFIXES)
+    return shown(path).lower().endswith(TRACE_SUFFIXES)
 
 
 def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:

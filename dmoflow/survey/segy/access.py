@@ -3,13 +3,12 @@
 import glob
 import hashlib
 import os
-import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from dmoflow._support.errors import InputError
-from dmoflow._support.paths import PathLike, absolute, filesystem, is_url, shown
+from dmoflow._support.paths import PathLike, absolute, filesystem, is_url, natural_order, shown
 from dmoflow._support.text import reading
 
 Files = PathLike | Sequence[PathLike]
@@ -28,7 +27,7 @@ def find_files(files: Files) -> list[str]:
             if not glob.has_magic(inner) or fs.exists(inner):
                 found.append(absolute(entry))
                 continue
-            matches = sorted(fs.glob(inner), key=_natural)
+            matches = sorted(fs.glob(inner), key=natural_order)
         if not matches:
             raise InputError(f"No file matches {shown(entry)}. Check the pattern.")
         found += map(fs.unstrip_protocol, matches) if is_url(entry) else matches
@@ -109,8 +108,3 @@ def read_ranges(path: str, starts: np.ndarray, lengths: np.ndarray) -> np.ndarra
             "run again."
         )
     return data
-
-
-def _natural(name: str) -> list:
-    """Sort shot9 before shot10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))]

@@ -14,7 +14,7 @@ from typing import Any
 import yaml
 
 from dmoflow._support.errors import InputError
-from dmoflow._support.paths import PathLike, filesystem, shown
+from dmoflow._support.paths import TRACE_SUFFIXES, PathLike, filesystem, shown
 from dmoflow._support.text import read_text, reading
 
 MAX_BYTES = 2_000_000
@@ -51,15 +51,19 @@ class Document:
         return InputError(f"{self.where(place)}: {message}")
 
 
-def read_document(path: PathLike) -> Document:
-    """Read a YAML file, in any encoding that people save text in."""
+def read_document(path: PathLike, kind: str = "a pipeline file") -> Document:
+    """Read a YAML file, in any encoding that people save text in. Messages call it `kind`."""
+    if shown(path).rstrip("/").lower().endswith((*TRACE_SUFFIXES, ".zarr")):
+        raise InputError(
+            f"{shown(path)} names seismic data, but {kind} is needed here. That is a YAML file."
+        )
     fs, inner = filesystem(path)
     with reading(path):
         size = fs.size(inner) or 0
     if size > MAX_BYTES:
         raise InputError(
-            f"{shown(path)} is larger than a pipeline file may be ({MAX_BYTES // 10**6} MB). "
-            "Give the YAML file that names the data, and put long velocity tables in a file."
+            f"{shown(path)} is larger than {kind} may be ({MAX_BYTES // 10**6} MB). "
+            "Give a YAML file, and put long velocity tables in a file of their own."
         )
     return parse_document(read_text(path), shown(path))
 
