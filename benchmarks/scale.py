@@ -20,6 +20,7 @@ TERABYTE_MIDPOINTS = 2_776_000
 def main(folder: Path, midpoints: int, repeats: int) -> None:
     """Measure once: these runs are long, and `repeats` is not used."""
     longest = round(LONGER * midpoints)
+    measure_line(folder, 128)  # so that no measured run compiles
     short, long = (measure_line(folder, length) for length in (longest // 10, longest))
     for name in short:
         (time_1, memory_1), (time_10, memory_10) = short[name], long[name]
@@ -93,6 +94,7 @@ def project(folder: Path, work_per_midpoint: float, overhead: float) -> None:
 
 def terabyte_store(path: Path) -> xr.Dataset:
     """Write everything of a store but its amplitudes and trace headers."""
+    path.mkdir()
     layout = Layout(noise_line(TERABYTE_MIDPOINTS))
     for name, array in layout.arrays(str(path)).items():
         if len(array.shape) < 2:

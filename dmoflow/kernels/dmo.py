@@ -33,7 +33,10 @@ NYQUIST_TAPER = 0.08
 
 
 def add_dmo(source: Spectrum, plan: Plan, highest: float, total: Spectrum) -> None:
-    """Add the DMO of `source` to `total`, for frequencies to `highest` cycles per sample."""
+    """Add the DMO of `source` to `total`, for frequencies to `highest` cycles per sample.
+
+    `source` is emptied on the way, so the two may be the same.
+    """
     _, window, _, before, after, _ = plan.groups.T
     longest = fast_length((window + before + after).max() + 2 * margin(0.0, source.samples))
     lead = longest + LANES
@@ -83,6 +86,7 @@ def _sum(
         for part in range(2):
             for t in range(0, width, LANES):
                 store(row, part * half + t, load(source, (2 * k + part) * width + t))
+                store(source, (2 * k + part) * width + t, zero)
                 store(result, part * half + lead + t, zero)
         for group in range(groups.shape[0]):
             start, window, block = groups[group, 0], groups[group, 1], groups[group, 2]

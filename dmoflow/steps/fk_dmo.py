@@ -81,6 +81,7 @@ class _Sum:
         self.stage, self.run, self.section = stage, region.midpoints, section
         self.halo, self.source = stage.halo(region.offsets), stage.needs(region).midpoints
         self.totals: dict[Zone, Spectrum] = {}
+        self.spare: dict[Zone, Spectrum] = {}
         self.zones = [
             zone
             for zone in stage.zones
@@ -89,34 +90,38 @@ class _Sum:
         ]
 
     def add(self, tile: Tile) -> None:
-        stage, held = self.stage, tile.region.midpoints
-        times = stage.operator.time.size, stage.operator.lead
-        for section, offset in zip(tile.amplitude, stage.offset[tile.region.offsets], strict=True):
-            if offset == 0 and not stage.filters:
+        held, offsets = tile.region.midpoints, self.stage.offset[tile.region.offsets]
+        for section, offset in zip(tile.amplitude, offsets.tolist(), strict=True):
+            if offset == 0 and not self.stage.filters:
                 self.section += section[self.run.start - held.start : self.run.stop - held.start]
                 continue
             for zone in self.zones:
-                source, output = self._spans(zone)
-                cells = np.arange(max(source.start, held.start), min(source.stop, held.stop))
-                if cells.size == 0:
-                    continue
-                traces = np.ascontiguousarray(section[cells[0] - held.start :][: cells.size]).view()
-                traces.flags.writeable = False  # one compiled signature, whoever owns the array
-                first = first_signal(traces)
-                if first == traces.shape[1]:
-                    continue
-                first -= first % _FIRST_SAMPLE_STEP
-                if zone not in self.totals:
-                    # Long enough that what wraps round lands outside the output.
-                    span = max(output.stop - source.start, source.stop - output.start)
-                    self.totals[zone] = Spectrum(fast_length(span + self.halo), *times)
-                total = self.totals[zone]
-                rise, fall = ((cells - edge) / RAMP + 0.5 for edge in zone[:2])
-                gain = (smooth_step(rise) - smooth_step(fall)).astype(np.float32)
-                spectrum = Spectrum(total.traces, *times)
-                spectrum.take(traces, gain, first, int(cells[0]) - source.start)
-                plan = stage.operator.plan(zone.place, float(offset), first)
-                add_dmo(spectrum, plan, (1 + 2 * FREQUENCY_TAPER) * stage.highest, total)
+                source = self._spans(zone)[0]
+                start, stop = max(source.start, held.start), min(source.stop, held.stop)
+                if start < stop:
+                    self._add(zone, section[start - held.start : stop - held.start], start, offset)
+
+    def _add(self, zone: Zone, traces: np.ndarray, start: int, offset: float) -> None:
+        """Add the traces of one section and zone, which begin at the midpoint `start`."""
+        operator, (source, output) = self.stage.operator, self._spans(zone)
+        traces = np.ascontiguousarray(traces).view()
+        traces.flags.writeable = False  # one compiled signature, whoever owns the array
+        first = first_signal(traces)
+        if first == traces.shape[1]:
+            return
+        first -= first % _FIRST_SAMPLE_STEP
+        # Long enough that what wraps round lands outside the output.
+        span = max(output.stop - source.start, source.stop - output.start)
+        shape = fast_length(span + self.halo), operator.time.size, operator.lead
+        # A zone's first section is transformed in place, and the others share one more spectrum.
+        spectra = self.spare if zone in self.totals else self.totals
+        if zone not in spectra:
+            spectra[zone] = Spectrum(*shape)
+        rise, fall = ((start + np.arange(len(traces)) - edge) / RAMP + 0.5 for edge in zone[:2])
+        gain = (smooth_step(rise) - smooth_step(fall)).astype(np.float32)
+        spectra[zone].take(traces, gain, first, start - source.start)
+        highest = (1 + 2 * FREQUENCY_TAPER) * self.stage.highest
+        add_dmo(spectra[zone], operator.plan(zone.place, offset, first), highest, self.totals[zone])
 
     def finish(self) -> None:
         for zone, total in self.totals.items():
