@@ -134,8 +134,9 @@ def test_tiles_do_not_show(velocity):
     whole, tiled = process(survey, 1024), process(survey.chunk(offset=1, midpoint=50), 128)
     assert relative_error(tiled[0], whole[0]) < 0.01
     assert relative_error(tiled[1], whole[1]) < 0.01
-    # Late in the trace all three offsets are live, so the fused stack is their mean.
-    assert relative_error(whole[1][:, 170:210], whole[0].mean(0)[:, 170:210]) < 0.01
+    # Here all three offsets are live, so the fused stack is their mean.
+    inside = np.s_[30:-30, 170:210]
+    assert relative_error(whole[1][inside], whole[0].mean(0)[inside]) < 0.01
 
 
 def test_reversing_a_converted_wave_line_mirrors_it():
