@@ -4,6 +4,16 @@ import difflib
 import warnings
 from collections.abc import Iterable
 
+# Seismic Unix's words, without a program's "su", where spelling would lead to none or a wrong one.
+_OUR_WORDS = {
+    **dict.fromkeys(("tnmo", "tmute", "tdmo"), "time"),
+    **dict.fromkeys(("migps", "migpsti", "stolt", "gazmig"), "migrate"),
+    **dict.fromkeys(("dmofk", "dmofkcw", "dmovz", "dmotivz", "tihaledmo"), "dmo"),
+    **{"filter": "bandpass", "wagc": "window", "tpow": "power", "xmute": "offset"},
+    **{"smute": "stretch_mute", "invert": "inverse", "noffmix": "offset_mix"},
+    **{"fmax": "max_frequency", "dxcdp": "midpoint_spacing", "dt": "interval", "ns": "samples"},
+}
+
 
 class DmoflowError(Exception):
     """The base of every error that dmoflow raises on purpose."""
@@ -32,6 +42,7 @@ def warn(message: str) -> None:
 
 def suggest(name: object, valid: Iterable[str]) -> str:
     """Return a sentence with the valid name nearest to `name`, or with all of them."""
-    names = list(valid)
-    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
+    names, word = list(valid), str(name).lower()
+    ours = _OUR_WORDS.get(word.removeprefix("su"))
+    nearest = difflib.get_close_matches(ours if ours in names else word, names, n=1, cutoff=0.55)
     return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(names)}."

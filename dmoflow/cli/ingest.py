@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
+from dmoflow._support.errors import InputError
 from dmoflow._support.paths import shown
 from dmoflow.cli.options import Scheduler, Workers, computing
 from dmoflow.cli.trace_options import ingest_options, with_ingest_flags
@@ -11,10 +12,13 @@ from dmoflow.cli.trace_options import ingest_options, with_ingest_flags
 
 @with_ingest_flags
 def command(
-    files: Annotated[
-        list[str], typer.Argument(metavar="FILE...", help="SEG-Y or .su files: paths or URLs.")
+    paths: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="FILE... STORE",
+            help="SEG-Y or .su files, as paths or URLs, and then the Zarr store to write.",
+        ),
     ],
-    store: Annotated[str, typer.Argument(metavar="STORE", help="The Zarr store to write.")],
     scheduler: Scheduler = None,
     workers: Workers = None,
     **flags: Any,
@@ -22,6 +26,9 @@ def command(
     """Bin SEG-Y or .su traces into a store, and say what geometry was chosen."""
     from dmoflow.survey.ingest import choices, describe, ingest
 
+    *files, store = paths
+    if not files:
+        raise InputError("Give the files and then a store: dmoflow ingest line.sgy line.zarr")
     options = ingest_options(flags)
     with computing(scheduler, workers):
         survey = ingest(files, store, **options)

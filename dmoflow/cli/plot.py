@@ -1,17 +1,19 @@
 """dmoflow plot"""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from dmoflow.cli.options import Scheduler, Workers, computing
+from dmoflow.cli.trace_options import ingest_options, with_ingest_flags
 
 _KINDS = "overview, section, gather, slice, fk, semblance, velocity, fold or geometry"
 Range = tuple[float, float] | None
 
 
+@with_ingest_flags
 def command(
-    store: Annotated[str, typer.Argument(metavar="STORE", help="Gathers, a stack or an image.")],
+    store: Annotated[str, typer.Argument(metavar="STORE", help="A store, or a SEG-Y or .su file.")],
     picture: Annotated[str, typer.Argument(metavar="PNG", help="Or .pdf, .svg or .jpg.")],
     kind: Annotated[
         str | None, typer.Option(help=f"{_KINDS}. By default, what suits the data.")
@@ -43,16 +45,22 @@ def command(
     dpi: Annotated[int, typer.Option(min=30, max=600, help="Dots for each inch.")] = 110,
     scheduler: Scheduler = None,
     workers: Workers = None,
+    **flags: Any,
 ) -> None:
-    """Draw a store: a section, gather, spectrum, semblance, velocity, fold or geometry."""
+    """Draw a section, gather, spectrum, semblance, velocity, fold or geometry."""
     import dmoflow
     from dmoflow._support.paths import shown
     from dmoflow.pipeline.messages import printable
     from dmoflow.pipeline.products import write_file
+    from dmoflow.survey.ingest import names_store, read_survey
     from dmoflow.viz import drawing, overview, panels, saving
 
-    survey = panels.as_survey(store)
-    file_format = saving.picture_kind(picture)
+    file_format, options = saving.picture_kind(picture), ingest_options(flags)
+    if names_store(store, options):
+        survey = panels.as_survey(store)
+    else:
+        with computing(scheduler, workers):
+            survey = panels.as_survey(read_survey(store, **options))
     if agc is not None:
         survey = dmoflow.agc(survey, window=agc)
     vertical = str(survey["amplitude"].dims[-1])

@@ -15,6 +15,7 @@ from dmoflow.pipeline.order import State, check_order, order_fits, state_of
 from dmoflow.pipeline.products import exists
 from dmoflow.steps.registry import get_step
 from dmoflow.steps.save import as_saved
+from dmoflow.survey.model import applied_nmo
 from dmoflow.survey.outputs import check_output, is_trace_file
 from dmoflow.survey.store import open_survey
 from dmoflow.velocity.model import Velocity
@@ -61,6 +62,11 @@ def apply_step(line: Line, index: int, survey: xr.Dataset, velocity: Velocity | 
     step = line.steps[index]
     if step.name == "save":
         return as_saved(survey, step.parameters["path"])
+    if step.name == "stack" and survey.sizes.get("offset", 1) > 1 and applied_nmo(survey) is None:
+        warn(
+            f"{line.pipeline.document.where(step.place)}: the gathers are stacked without NMO. "
+            "Put nmo before stack or, if the file is corrected already, set nmo_applied in input."
+        )
     model = {"velocity": velocity} if step.needs_velocity else {}
     with blaming(line, step.place):
         return get_step(step.name).function(survey, **model, **step.parameters)

@@ -55,9 +55,14 @@ def validated(
             (e for e in failure.errors() if e["loc"][:1] == failure.errors()[0]["loc"][:1]),
             key=lambda e: (e["type"] == "extra_forbidden", len(_place(given, e["loc"]))),
         )
+        takes_list = any(
+            e["type"] in ("list_type", "tuple_type") and e["loc"][:1] == error["loc"][:1]
+            for e in failure.errors()
+        )
     inner = _place(given, error["loc"])
     name = ".".join(key for key in inner if isinstance(key, str))
     reason = error["msg"].removeprefix("Value error, ").rstrip(".")
+    reason = reason.split(", unable to parse")[0]
     reason = re.sub(r"^(Input|String|List|Tuple) should", "it should", reason)
     if error["type"] == "extra_forbidden":
         nested = (key for part in _models(model) if part is not model for key in part.model_fields)
@@ -67,7 +72,8 @@ def validated(
     elif not inner:
         message = f"{owner}: {reason}."
     else:
-        message = f"{owner}: {name} is {brief(error['input'])}, but {reason}.{_hint(error)}"
+        hint = _hint(error, takes_list)
+        message = f"{owner}: {name} is {brief(error['input'])}, but {reason}.{hint}"
     raise document.error((*place, *inner), message)
 
 
@@ -77,13 +83,15 @@ def brief(value: Any) -> str:
     return text if len(text) <= _SHOWN_LENGTH else f"{text[:_SHOWN_LENGTH]}..."
 
 
-def _hint(error: Any) -> str:
+def _hint(error: Any, takes_list: bool) -> str:
     value = error["input"]
     if not isinstance(value, str):
         return ""
     if error["type"] == "literal_error":
         fix = suggest(value, re.findall(r"'([^']*)'", error["ctx"]["expected"]))
         return f" {fix}" if fix.startswith("Did") else ""
+    if takes_list and re.fullmatch(r"-?[\d.]+([, ]+-?[\d.]+)+", value):
+        return f" Put a list in brackets, as in [1, 2]. {_DECIMAL_COMMA}"
     if re.fullmatch(r"-?\d+,\d+", value):
         return f" {_DECIMAL_COMMA}"
     if re.fullmatch(r"-?[\d.]+ ?[A-Za-z/]+", value) and "number" in error["msg"]:

@@ -8,13 +8,12 @@ import numpy as np
 import xarray as xr
 
 from dmoflow._support.errors import InputError
-from dmoflow._support.paths import PathLike, absolute, filesystem, shown
+from dmoflow._support.paths import PathLike, filesystem, shown
 from dmoflow._support.text import reading, replacing
 from dmoflow.survey.model import last_step
-from dmoflow.survey.options import checked_options
 from dmoflow.survey.outputs import check_output, is_trace_file, stores_read
-from dmoflow.survey.segy.encode import Encoder
-from dmoflow.survey.segy.layout import probe
+from dmoflow.survey.segy.encode import Encoder, is_export
+from dmoflow.survey.segy.fields import TRACE_HEADER_BYTES
 from dmoflow.survey.store import open_survey
 
 # The file is written in order, so a run of whole gathers passes through this process at a time.
@@ -32,7 +31,7 @@ def export(
 
     Traces are IEEE floats in CMP order; empty cells of gathers are left out. SEG-Y is big-endian
     and .su in this machine's order, unless `byte_order` says otherwise. The file takes its name
-    only when it is whole, and replaces only a trace file that the survey was not made from.
+    only when it is whole, and replaces only an earlier export that is not the survey's input.
     """
     if isinstance(survey, str | os.PathLike):
         survey = open_survey(survey)
@@ -59,7 +58,7 @@ def export(
 
 
 def check_target(path: PathLike, inputs: list[str]) -> None:
-    """Refuse to write traces over an input, or over anything that is not a trace file."""
+    """Refuse to write traces over an input, or over anything but an earlier export."""
     if not is_trace_file(path):
         raise InputError(f"{shown(path)}: end the name in .sgy, .segy or .su, to give the format.")
     check_output(path, inputs)
@@ -67,13 +66,12 @@ def check_target(path: PathLike, inputs: list[str]) -> None:
     with reading(path):
         if not fs.exists(inner) or (fs.isfile(inner) and not fs.size(inner)):
             return
-    try:
-        probe(absolute(path), checked_options({}))
-    except InputError:
+        head = fs.cat_file(inner, 0, TRACE_HEADER_BYTES)
+    if not is_export(head):
         raise InputError(
-            f"{shown(path)} exists and holds something other than SEG-Y or Seismic Unix traces. "
+            f"{shown(path)} exists and holds something other than an export by dmoflow. "
             "Remove it, or choose another output."
-        ) from None
+        )
 
 
 def _recordings(survey: xr.Dataset) -> list[str]:

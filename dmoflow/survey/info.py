@@ -6,9 +6,8 @@ import dask
 import numpy as np
 
 from dmoflow._support.errors import InputError
-from dmoflow._support.paths import PathLike, filesystem, shown
-from dmoflow._support.text import reading
-from dmoflow.survey.ingest import plan
+from dmoflow._support.paths import PathLike, shown
+from dmoflow.survey.ingest import names_store, plan
 from dmoflow.survey.model import axis, history
 from dmoflow.survey.options import IngestOptions, checked_options
 from dmoflow.survey.segy.access import find_files
@@ -27,16 +26,9 @@ def info(path: PathLike, **options: Any) -> dict[str, Any]:
     header, the range of each filled trace header, and the `geometry` that ingest would choose
     with these `options`, or else the `problem` that would stop it.
     """
-    fs, inner = filesystem(path)
-    with reading(path):
-        is_store = fs.isdir(inner)
-    if not is_store:
-        return _file_info(path, checked_options(options))
-    if options:
-        raise InputError(
-            f"{shown(path)} is a store, so ingest's options do not apply. Remove them."
-        )
-    return _store_info(path)
+    if names_store(path, options):
+        return _store_info(path)
+    return _file_info(path, checked_options(options))
 
 
 def _file_info(path: PathLike, options: IngestOptions) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """From SEG-Y or Seismic Unix files to a survey."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,8 @@ import xarray as xr
 from dask.base import tokenize
 
 from dmoflow._support.errors import InputError, warn
-from dmoflow._support.paths import PathLike, shown
+from dmoflow._support.paths import PathLike, filesystem, shown
+from dmoflow._support.text import reading
 from dmoflow.survey.geometry.grid import Grid, place
 from dmoflow.survey.model import GATHER_DIMS, Axis, last_step, make_survey, with_step
 from dmoflow.survey.options import IngestOptions, checked_options
@@ -85,6 +87,18 @@ def read_survey(files: Files, **options: Any) -> xr.Dataset:
     return with_step(survey, "ingest", {**record, "warnings": [*warnings, *notes]})
 
 
+def names_store(path: PathLike, options: Mapping[str, Any]) -> bool:
+    """Tell a store, which takes none of ingest's `options`, from a trace file of any name."""
+    fs, inner = filesystem(path)
+    with reading(path):
+        is_store = fs.isdir(inner) or (inner.endswith(".zarr") and not fs.isfile(inner))
+    if is_store and options:
+        raise InputError(
+            f"{shown(path)} is a store, so ingest's options do not apply. Remove them."
+        )
+    return bool(is_store)
+
+
 def plan(traces: Traces, options: IngestOptions, notes: list[str]) -> Plan:
     """Decide the axes, and each trace's place. Whatever deserves a warning is added to `notes`."""
     live, counts = live_traces(traces, options, notes)
@@ -116,7 +130,8 @@ def describe(chosen: dict[str, Any]) -> list[str]:
     spacing = chosen["offset_spacing"]
     return [
         f"traces     {counts['live']} live" + (f"; left out: {left_out}" if left_out else ""),
-        f"positions  from {chosen['positions_from']}, in {chosen['units']}",
+        f"positions  from {chosen['positions_from']}, in {chosen['units']}"
+        + (" (assumed: if they are feet, set units)" if chosen.get("units_assumed") else ""),
         f"direction  azimuth {chosen['azimuth']:.1f} degrees",
         f"midpoints  {chosen['midpoints']}, {chosen['midpoint_spacing']:g} m apart, from "
         f"{chosen['first_midpoint']:.10g} m; CDP {chosen['cdp_range'][0]} to "

@@ -3,6 +3,7 @@
 import io
 import itertools
 import os
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
@@ -44,6 +45,7 @@ def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
             _require_bucket(target)
         else:
             _require_writable(path, target)
+        _require_outside_stores(path, target)
         if not is_trace_file(path):
             _require_replaceable(path, target)
         elif entries(target) or os.path.isdir(target):
@@ -98,6 +100,15 @@ def _require_apart(path: PathLike, target: str, source: PathLike) -> None:
     else:
         return
     raise InputError(f"The output {shown(path)} {clash} {shown(source)}. Choose another output.")
+
+
+def _require_outside_stores(path: PathLike, target: str) -> None:
+    for end in re.finditer(r"\.zarr(?=/)", target):
+        if is_file(f"{(store := target[: end.end()])}/{MANIFEST}"):
+            raise InputError(
+                f"The output {shown(path)} lies inside the store {shown(store)}. "
+                "Choose another output."
+            )
 
 
 def _identity(place: str) -> str:

@@ -168,6 +168,8 @@ def _why_not_a_store(store: str) -> str:
         return "does not exist. Check the path."
     if fs.isfile(root):
         return "is a file, not a store. Make a store of it with dmoflow ingest."
+    if held := sorted(name for name in entries(store) if name.endswith(".zarr")):
+        return f"is a folder that holds stores. Name one of them, such as {held[0]}."
     return "is not a finished store: it has no zarr.json. If a run was writing it, run that again."
 
 

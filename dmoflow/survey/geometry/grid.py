@@ -97,6 +97,7 @@ def place(
     chosen = {
         "positions_from": origin,
         "units": "feet" if unit == FOOT else "metres",
+        "units_assumed": _assumes_metres(traces, options),
         "azimuth": azimuth_of(along_line),
         "midpoints": midpoints.size,
         "first_midpoint": midpoints.start,
@@ -111,6 +112,11 @@ def place(
         traces, rows.of_trace, column, offsets, statics, rows.offsets, midpoints,
         map_points * along_line, numbers, is_stack, chosen,
     )  # fmt: skip
+
+
+def _assumes_metres(traces: Traces, options: IngestOptions) -> bool:
+    stated = any(layout.binary.get("units") in (1, 2) for layout in traces.layouts)
+    return not stated and all(v is None for v in (options.units, options.spread, options.geometry))
 
 
 def _length_unit(traces: Traces, options: IngestOptions) -> float:

@@ -13,9 +13,10 @@ from dmoflow._support.errors import InputError, RunError, warn
 from dmoflow.survey.geometry.stations import azimuth_of, heading
 from dmoflow.survey.model import Axis, applied_nmo, axis, history, last_step
 from dmoflow.survey.segy import fields
-from dmoflow.survey.segy.text_header import encode_text
+from dmoflow.survey.segy.text_header import decode_text, encode_text
 
 _INT16, _INT32 = 2**15 - 1, 2**31 - 1
+_SIGNATURE = "by dmoflow"
 _MOST_SAMPLES = 65_535
 _ELEVATION_SCALAR = -100
 _SHORTEST_CHORD, _ROUNDING = 100.0, np.radians(0.01)
@@ -131,6 +132,9 @@ class Encoder:
         known = {**fields.SU_FIELDS, **_SU_DEPTH_FIELDS} if self.is_su else {**fields.SEGY_FIELDS}
         if self.revision == 1 and not self.is_su:
             known |= fields.OFFSET_BIN_FIELD
+        if self.is_su:
+            known |= fields.SU_SIGNATURE_FIELD
+            headers["signature"] = fields.SU_SIGNATURE
         header = fields.record_type(known, self.order, fields.TRACE_HEADER_BYTES)
         record = [("header", header), ("samples", self.order + "f4", (self.vertical.size,))]
         table = np.zeros(rows.size, header)
@@ -210,7 +214,7 @@ class Encoder:
 
     def _description(self, survey: xr.Dataset) -> list[str]:
         kind = {"offset": "CMP gathers", "angle": "Angle gathers", None: "A section"}[self.lead]
-        lines = [f"{kind} in {'depth' if self.in_depth else 'time'}, by dmoflow {__version__}"]
+        lines = [f"{kind} in {'depth' if self.in_depth else 'time'}, {_SIGNATURE} {__version__}"]
         lines.append("IEEE floats. Lengths in metres. CDP 21-24, fold 33-34, coordinates 73-88")
         lines.append("CDP x and y 181-188")
         if self.revision == 1:
@@ -226,9 +230,15 @@ class Encoder:
         return lines
 
 
+def is_export(head: bytes) -> bool:
+    """Tell from a file's first 240 bytes whether an Encoder wrote it."""
+    start = fields.SU_SIGNATURE_FIELD["signature"][0] - 1
+    return head.startswith(fields.SU_SIGNATURE, start) or _SIGNATURE in decode_text(head[:80])
+
+
 def _fitted(name: str, values: Any, kind: str) -> Any:
     """Return the values for a header of this type, which must hold them."""
-    if kind.startswith("f"):
+    if kind.startswith(("f", "S")):
         return values
     whole, limits = np.rint(values), np.iinfo(kind)
     if not np.all((whole >= limits.min) & (whole <= limits.max)):

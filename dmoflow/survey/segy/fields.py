@@ -36,6 +36,8 @@ SEGY_FIELDS = {
 }
 # Unassigned in revision 1. An export keeps the centre of each trace's offset bin here, in m.
 OFFSET_BIN_FIELD = {"offset_bin": (233, "f8")}
+# A .su file has no text header, so an export signs its traces in bytes that are unassigned there.
+SU_SIGNATURE_FIELD, SU_SIGNATURE = {"signature": (233, "S8")}, b"dmoflow"
 
 # Revision 2's first trace header extension. A value that is not 0 overrides the standard one,
 # and takes no scalar.
