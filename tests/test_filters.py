@@ -42,6 +42,13 @@ def test_agc_keeps_a_weak_tail_and_ignores_mutes(window):
     np.testing.assert_allclose(result, expected, rtol=1e-5, atol=1e-30)
 
 
+def test_a_mute_that_came_with_the_data_survives_bandpass_and_agc():
+    values = noise()
+    values[..., :120] = values[..., 260:] = 0
+    result = dmoflow.agc(dmoflow.bandpass(survey_of(values), 10, 60), 0.2).amplitude.values
+    np.testing.assert_array_equal(result != 0, values != 0)
+
+
 @pytest.mark.parametrize(("low", "high"), [(10, 60), (None, 30), (8, None), (0, 110)])
 def test_bandpass_has_zero_phase_and_keeps_its_band(low, high):
     spike = np.zeros(1001)
@@ -85,7 +92,7 @@ def test_bandpass_keeps_a_mute_silent():
     muted = dmoflow.mute(survey_of(noise()), time=0.2)
     result = dmoflow.bandpass(muted, 5, 40).amplitude.values
     assert not result[..., :50].any()
-    assert result[..., 50:].all()
+    assert result[..., 51:].all()  # the taper is still 0 at the time of the mute
 
 
 STEPS = {

@@ -1,40 +1,21 @@
 """Find reflections in a supergather: slant stacks along the line, then a scan over moveout."""
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
 from dmoflow.kernels.compile import kernel
+from dmoflow.kernels.lanes import LANES, inlined, load, store
 
 BLOCK = 32  # samples that share one moveout curve, and in the window round a reflection
 
 
-def _vector_add(typing: Any, target: Any, to: Any, source: Any, at: Any, weight: Any) -> Any:
-    """Do `target.flat[to:][:BLOCK] += weight * source.flat[at:][:BLOCK]`, as one vector.
+@inlined
+def _add_block(target: np.ndarray, to: int, source: np.ndarray, at: int, weight: float) -> None:
+    """Do `target.flat[to:][:BLOCK] += weight * source.flat[at:][:BLOCK]`, in contiguous float32.
 
     LLVM does not vectorise so short a loop by itself, which is then several times slower.
     """
-    if not all(array.layout == "C" and array.dtype == types.float32 for array in (target, source)):
-        return None
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        vector = ir.VectorType(ir.FloatType(), BLOCK)
-        pointers = []
-        for i in (0, 2):
-            data = context.make_array(signature.args[i])(context, builder, args[i]).data
-            pointers.append(builder.bitcast(builder.gep(data, [args[i + 1]]), vector.as_pointer()))
-        lane = builder.insert_element(vector(None), args[4], ir.IntType(32)(0))
-        scale = builder.shuffle_vector(lane, lane, ir.VectorType(ir.IntType(32), BLOCK)(None))
-        before, added = (builder.load(pointer, align=4) for pointer in pointers)
-        builder.store(builder.fadd(before, builder.fmul(added, scale)), pointers[0], align=4)
-
-    return types.void(target, types.intp, source, types.intp, types.float32), generate
-
-
-_add_block: Any = intrinsic(_vector_add)
+    for i in range(0, BLOCK, LANES):
+        store(target, to + i, load(target, to + i) + weight * load(source, at + i))
 
 
 @kernel

@@ -10,18 +10,11 @@ import math
 import numpy as np
 
 from dmoflow.kernels.compile import kernel
+from dmoflow.physics.windows import sinc_taps
 
 TAPS = 8
 _PHASES = 256
-
-
-def _sinc_table() -> np.ndarray:
-    distance = np.arange(TAPS) - (TAPS // 2 - 1) - np.arange(_PHASES + 1)[:, None] / _PHASES
-    table = np.sinc(distance) * np.i0(4.5 * np.sqrt(1 - (2 * distance / TAPS) ** 2))
-    return (table / table.sum(axis=1, keepdims=True)).astype(np.float32)
-
-
-_SINC = _sinc_table()
+_SINC = sinc_taps(np.arange(_PHASES + 1) / _PHASES, TAPS, beta=4.5)
 
 
 @kernel

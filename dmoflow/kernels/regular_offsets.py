@@ -3,19 +3,11 @@
 import numpy as np
 
 from dmoflow.kernels.compile import kernel
+from dmoflow.physics.windows import sinc_taps
 
 TAPS = 8
 _FRACTIONS = 128
-
-
-def tap_weights(fraction: np.ndarray) -> np.ndarray:
-    """Return the weights of samples -3 to 4, for a point `fraction` of the way from 0 to 1."""
-    distance = np.arange(1 - TAPS // 2, 1 + TAPS // 2) - fraction[..., None]
-    weights = np.sinc(distance) * np.i0(5 * np.sqrt(np.maximum(1 - (2 * distance / TAPS) ** 2, 0)))
-    return (weights / weights.sum(axis=-1, keepdims=True)).astype(np.float32)
-
-
-SINC = tap_weights(np.arange(_FRACTIONS + 1) / _FRACTIONS)
+SINC = sinc_taps(np.arange(_FRACTIONS + 1) / _FRACTIONS, TAPS)
 
 
 @kernel

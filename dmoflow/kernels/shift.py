@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from dmoflow.kernels.compile import kernel
+from dmoflow.physics.windows import sinc_taps
 
-# With this Kaiser window, 16 taps are within 0.5% up to 80% of Nyquist.
-_HALF_WIDTH, _BETA = 8, 5.0
+_HALF_WIDTH = 8  # 16 taps are within 0.5% up to 80% of Nyquist
 
 
 def shift_traces(volume: np.ndarray, samples: np.ndarray, live: np.ndarray) -> np.ndarray:
@@ -20,9 +20,7 @@ def shift_traces(volume: np.ndarray, samples: np.ndarray, live: np.ndarray) -> n
     shifts = np.clip(samples.reshape(-1)[rows], -size - 1, size + 1).round(4)
     whole = np.floor(shifts)
     fractions, which = np.unique(shifts - whole, return_inverse=True)
-    lags = np.arange(1 - _HALF_WIDTH, _HALF_WIDTH + 1) - fractions[:, None]
-    taps = np.sinc(lags) * np.i0(_BETA * np.sqrt(1 - (lags / _HALF_WIDTH) ** 2)) / np.i0(_BETA)
-    taps = np.where(fractions[:, None] == 0, lags == 0, taps).astype(np.float32)
+    taps = sinc_taps(fractions, 2 * _HALF_WIDTH)
     traces = np.require(volume, np.float32, ["C", "W"]).reshape(-1, size)
     shifted = np.zeros(traces.shape, np.float32)
     _convolve(traces, rows, shifts, taps, which, shifted)

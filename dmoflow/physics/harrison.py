@@ -18,6 +18,7 @@ from scipy.ndimage import map_coordinates, maximum_filter1d
 from dmoflow.physics.converted import bisect
 from dmoflow.physics.layers import Layers
 from dmoflow.physics.vti import squared_slowness
+from dmoflow.physics.windows import ramp
 
 # A dip keeps its amplitude and phase only if the curve goes on for its Fresnel zone. So the
 # taper lies outside the aperture, and lasts this long (s) at 90 degrees: a few periods.
@@ -135,7 +136,7 @@ def dmo_curves(
     flat = np.interp(recorded, arrival, rays.time)
     weight = nodes.fresnel_weight(u, square - each(apex_square), each(apex)) * np.cos(angle) * step
     inward = ((each(ends) - angle) / each(ends - edges)).min(axis=0)
-    weight *= np.sin(np.pi / 2 * np.minimum(inward, 1)) ** 2
+    weight *= ramp(inward)
     corrected = flat
     if vnmo is not None:
         hyperbola = _rising(np.hypot(rays.time, offset / vnmo), rays.time)

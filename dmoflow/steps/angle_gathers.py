@@ -85,8 +85,6 @@ def angle_gathers(
     model = as_velocity(velocity, survey)
     require_p_waves(model, "angle_gathers")
     midpoint, time = axis(survey, "midpoint"), axis(survey, "time")
-    if time.size < 16 or time.end < 16 * time.step:
-        raise InputError("angle_gathers needs at least 16 samples after time zero.")
     if model.vp0 is None:
         warn(
             "The model has no vertical velocity, so depth imaging assumes delta = 0 (vp0 = vnmo). "
@@ -119,10 +117,15 @@ def _panels(model: Velocity, midpoint: Axis, end: float) -> tuple[np.ndarray, li
     breaks = lateral_breaks(model, midpoint, end, _PANEL_TOLERANCE * end, _NARROWEST_PANEL)
     edges = np.array([0, *breaks[1:-1], midpoint.size])
     if breaks.size > 1:
+        where = "over the whole line"
+        if edges.size > 2:
+            where = (
+                f"within each of {edges.size - 1} panels, which the attribute panel_edges lists; "
+                "depths may step between them"
+            )
         warn(
             "The velocity varies along the line, but depth migration takes flat layers. It was "
-            f"averaged within each of {edges.size - 1} panel(s), which the attribute panel_edges "
-            "lists; depths may step between them."
+            f"averaged {where}."
         )
     runs = spans(np.diff(edges))
     return edges, [mean_layers(model, midpoint.values[run], end) for run in runs]
@@ -225,7 +228,7 @@ def _bands(plan: DepthImage, frequencies: int) -> tuple[Band, ...]:
         needed = waves.frequency[stop - 1] * plan.slowness / waves.wavenumber_step
         return min(int(needed) + TAPS // 2 + 1, waves.offset_size + 1)
 
-    width = _tile_length(plan) + 2 * plan.halo
+    width = min(_tile_length(plan) + plan.halo, waves.midpoint.size) + plan.halo
     count = max(2, int(np.ceil(5 * wavenumbers(frequencies) * frequencies * width / _BAND_BYTES)))
     edges = np.unique(np.rint(1 + (frequencies - 1) * np.sqrt(np.arange(count + 1) / count)))
     stops = edges.astype(int).tolist()

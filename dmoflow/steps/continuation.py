@@ -80,11 +80,6 @@ def vertical_time(layers: Layers, depth: ArrayLike) -> np.ndarray:
     return np.interp(depth, np.append(0, bases), np.append(0, layers.time)) + below
 
 
-def ramp(values: np.ndarray, zero: float, one: float) -> np.ndarray:
-    """Return a smooth taper that is 0 where `values` reach `zero`, and 1 where they reach `one`."""
-    return np.sin(np.pi / 2 * np.clip((values - zero) / (one - zero), 0, 1)) ** 2
-
-
 def lane_image(
     spectrum: np.ndarray,
     frequency: np.ndarray,

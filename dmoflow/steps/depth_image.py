@@ -6,14 +6,14 @@ import numpy as np
 from scipy import fft, sparse
 
 from dmoflow.kernels.phase_shift import LANES
-from dmoflow.kernels.regular_offsets import TAPS, tap_weights
+from dmoflow.kernels.regular_offsets import TAPS
 from dmoflow.physics.layers import Layers
+from dmoflow.physics.windows import ramp, sinc_taps
 from dmoflow.steps.continuation import (
     Fades,
     lane_image,
     lane_starts,
     mapped_zeros,
-    ramp,
     slabs_of,
     store_lanes,
     vertical_time,
@@ -122,7 +122,7 @@ def _slant_stack(plan: DepthImage, wavenumbers: int, depths: int) -> sparse.csr_
     vertical = fft.rfftfreq(depths, plan.depth.step)
     place = np.tan(np.radians(plan.angle.values))[:, None] * vertical / plan.waves.wavenumber_step
     whole = np.floor(place).astype(int)
-    weights = tap_weights(place - whole)
+    weights = sinc_taps(place - whole, TAPS)
     offset = np.abs(whole[..., None] + np.arange(1 - TAPS // 2, 1 + TAPS // 2))
     rows = np.broadcast_to(np.arange(place.size).reshape(*place.shape, 1), offset.shape)
     columns = offset * vertical.size + np.arange(vertical.size)[:, None]

@@ -65,16 +65,21 @@ def offset_range(survey: xr.Dataset) -> dict[str, xr.DataArray]:
     }
 
 
-def require_raw_gathers(survey: xr.Dataset, name: str) -> None:
+def require_uncorrected(survey: xr.Dataset, name: str) -> None:
     """Refuse anything but prestack gathers with their recorded moveout."""
     if not isinstance(survey, xr.Dataset) or "amplitude" not in survey:
         raise InputError(f"{name} takes a survey: a Dataset as open_survey returns it.")
     require_gathers(survey, name)
     if applied_nmo(survey) is not None:
         raise InputError(
-            f"{name} needs gathers without NMO, but these are NMO-corrected. Put it before nmo, "
+            f"{name} needs gathers without NMO, but these have had NMO. Put it before nmo, "
             "start from the uncorrected survey, or undo the correction with inverse NMO."
         )
+
+
+def require_raw_gathers(survey: xr.Dataset, name: str) -> None:
+    """Refuse anything but a line of gathers that depth migration can image."""
+    require_uncorrected(survey, name)
     if last_step(survey, "dmo") is not None:
         raise InputError(
             f"{name} needs gathers without DMO, which migration would repeat. Start from the "
@@ -87,6 +92,8 @@ def require_raw_gathers(survey: xr.Dataset, name: str) -> None:
         )
     if survey.sizes.get("midpoint", 1) < 2:
         raise InputError(f"{name} needs a line of midpoints, but the data have only one.")
+    if survey.sizes.get("time", 1) < 16 or (time := axis(survey, "time")).end < 16 * time.step:
+        raise InputError(f"{name} needs at least 16 samples after time zero.")
 
 
 def require_p_waves(velocity: Velocity, name: str) -> None:
@@ -110,6 +117,8 @@ def require_angle_gathers(gathers: xr.Dataset, name: str) -> None:
             f"{name} needs angle gathers, amplitude(angle, midpoint, depth), with the model that "
             "made them. Make them with angle_gathers, and pass the whole Dataset."
         )
+    if not {"angle", "depth"} <= gathers.sizes.keys():
+        raise InputError(f"{name} needs a range of angles and of depths. Select midpoints only.")
 
 
 def migration_layers(gather: xr.Dataset) -> Layers:

@@ -11,6 +11,7 @@ from pydantic import Field
 
 from dmoflow._support.errors import InputError, warn
 from dmoflow.kernels.agc import balance
+from dmoflow.physics.windows import ramp
 from dmoflow.steps.flow import apply_stage
 from dmoflow.steps.registry import step
 from dmoflow.steps.tiles import Region, Stage, Tile
@@ -19,6 +20,7 @@ from dmoflow.survey.model import Axis, axis
 # Outside the pass band the response falls to zero, at these multiples of `low` and `high`.
 _LOW_STOP, _HIGH_STOP = 0.5, 1.25
 _RINGING = 3.0  # the impulse response is negligible after this many 1 / (the narrower ramp)
+_SHORTEST_MUTE = 8  # samples: fewer zeros happen by chance
 _TRACES_AT_ONCE = 64  # their spectra stay in the cache
 
 
@@ -61,7 +63,10 @@ def bandpass(
         Field(description="The highest frequency kept whole, in Hz. Nothing is left 25% above."),
     ] = None,
 ) -> xr.Dataset:
-    """Keep a band of frequencies, with zero phase. What was muted stays muted."""
+    """Keep a band of frequencies, with zero phase. What was muted stays muted.
+
+    So do the zeros before and after a recording that fills at least a quarter of its trace.
+    """
     time = _time_axis(survey, "bandpass")
     nyquist = 0.5 / time.step
     if not low and high is None:
@@ -119,9 +124,9 @@ def band_response(frequency: np.ndarray, low: float, high: float | None) -> np.n
     """Return 1 from `low` to `high` (Hz), with sine-squared ramps to zero outside."""
     response = np.ones_like(frequency)
     if low > 0:
-        response *= _ramp((frequency / low - _LOW_STOP) / (1 - _LOW_STOP))
+        response *= ramp(frequency / low, _LOW_STOP, 1)
     if high is not None:
-        response *= _ramp((_HIGH_STOP - frequency / high) / (_HIGH_STOP - 1))
+        response *= ramp(frequency / high, _HIGH_STOP, 1)
     return response
 
 
@@ -172,6 +177,7 @@ class _Bandpass(Stage):
             spectrum = scipy.fft.rfft(padded[: rows.size])
             spectrum *= response
             result[rows] = scipy.fft.irfft(spectrum, size, overwrite_x=True)[:, :samples]
+        _restore_zero_ends(traces, live, result)
         result = result.reshape(tile.amplitude.shape)
         # The filter rings into a mute, where the stack counts no trace.
         time, slack = self.time.values.astype(np.float32), np.float32(1e-3 * self.time.step)
@@ -182,11 +188,27 @@ class _Bandpass(Stage):
         return tile.with_values(result)
 
 
+def _restore_zero_ends(traces: np.ndarray, rows: np.ndarray, result: np.ndarray) -> None:
+    """Keep a mute that came with the file: AGC would raise the ringing in it to full strength.
+
+    Zeros at the ends of an unbroken recording are a mute. Those round a spike or a wavelet are not.
+    """
+    rows = rows[(traces[rows, 0] == 0) | (traces[rows, -1] == 0)]
+    recorded, samples = traces[rows] != 0, traces.shape[1]
+    first, stop = recorded.argmax(axis=1), samples - recorded[:, ::-1].argmax(axis=1)
+    unbroken = np.count_nonzero(recorded, axis=1) >= np.maximum(0.9 * (stop - first), samples / 4)
+    for row, start, end in zip(rows[unbroken], first[unbroken], stop[unbroken], strict=True):
+        if start >= _SHORTEST_MUTE:
+            result[row, :start] = 0
+        if samples - end >= _SHORTEST_MUTE:
+            result[row, end:] = 0
+
+
 @lru_cache(maxsize=8)
 def _padded_response(band: _Bandpass) -> tuple[int, np.ndarray]:
     """Return a transform length, and the spectrum of a filter that cannot wrap round in it."""
     ramps = (band.low * (1 - _LOW_STOP), (band.high or 0) * (_HIGH_STOP - 1))
-    ringing = int(_RINGING / min(ramp for ramp in ramps if ramp) / band.time.step) + 16
+    ringing = int(_RINGING / min(filter(None, ramps)) / band.time.step) + 16
     fine = scipy.fft.next_fast_len(8 * min(ringing, 64 * band.time.size), real=True)
     frequency = scipy.fft.rfftfreq(fine, band.time.step)
     impulse = scipy.fft.irfft(band_response(frequency, band.low, band.high), fine)
@@ -217,14 +239,10 @@ class _Mute(Stage):
         starts, which = np.unique(start, return_inverse=True)
         time = self.sampling.values
         delay = time[time < starts[-1] + self.taper] - starts[:, None]
-        weight = _ramp(delay / self.taper) if self.taper else delay > -1e-3 * self.sampling.step
+        weight = ramp(delay / self.taper) if self.taper else delay > -1e-3 * self.sampling.step
         result = tile.amplitude.copy()
         result[..., : delay.shape[1]] *= weight.astype(np.float32)[which.reshape(start.shape)]
         return tile.with_values(result, live_start=live_start)
-
-
-def _ramp(fraction: np.ndarray) -> np.ndarray:
-    return np.sin(np.pi / 2 * np.clip(fraction, 0, 1)) ** 2
 
 
 def _time_axis(survey: xr.Dataset, name: str) -> Axis:

@@ -11,6 +11,7 @@ from scipy import fft
 from dmoflow._support.errors import InputError
 from dmoflow.kernels.phase_shift import LANES
 from dmoflow.physics.layers import Layers
+from dmoflow.physics.windows import ramp
 from dmoflow.steps.continuation import (
     Fades,
     distance_fade,
@@ -19,7 +20,6 @@ from dmoflow.steps.continuation import (
     lane_starts,
     lateral_breaks,
     output_runs,
-    ramp,
     require_finite,
     slabs_of,
     store_lanes,
@@ -84,8 +84,11 @@ def migrate(
 
 def _as_section(survey: xr.Dataset) -> xr.Dataset:
     """Return the survey as one section at zero offset, or say what is needed."""
-    if "time" not in survey["amplitude"].dims:
+    dims = survey["amplitude"].dims
+    if "depth" in dims:
         raise InputError("migrate needs a stack in time, but the data are already a depth image.")
+    if not {"midpoint", "time"} <= set(dims):
+        raise InputError("migrate needs a range of midpoints and of times. Select with slices.")
     if last_step(survey, "migrate") is not None:
         raise InputError("The data are already migrated. Start from the stack.")
     if "offset" in survey.coords:

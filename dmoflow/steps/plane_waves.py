@@ -7,7 +7,8 @@ import numpy as np
 from scipy import fft
 
 from dmoflow.kernels.regular_offsets import SINC, add_moved
-from dmoflow.steps.continuation import mapped_zeros, ramp, require_finite
+from dmoflow.physics.windows import ramp
+from dmoflow.steps.continuation import mapped_zeros, require_finite
 from dmoflow.steps.tiles import Tile
 from dmoflow.survey.model import Axis
 from dmoflow.velocity.model import Velocity
@@ -135,7 +136,7 @@ def _regular_gather(
     tile: Tile, index: int, plan: PlaneWaves, slope: np.ndarray, gather: np.ndarray
 ) -> None:
     """Move each trace to the nearest regular offset, and fill the gaps from either side."""
-    (live,) = np.nonzero(tile.fold[:, index])
+    (live,) = np.nonzero(tile.fold[:, index] > 0)
     if live.size == 0:
         return
     grid, start = plan.offset.values, plan.time.start / plan.time.step
