@@ -22,9 +22,23 @@ def plane_model(velocity, dip, offsets, distance=1200, start=0.0, end=2.4, **key
 def peaks(gathers, model):
     """Return each offset's peak: its time minus the zero-offset time, in ms, and its amplitude."""
     lags = np.arange(-0.06, 0.06, 1e-4)
-    time, traces = gathers.time.values, gathers.amplitude.sel(midpoint=JUDGED).values
     wanted = true_times(model, JUDGED)[0]
     assert np.isfinite(wanted).all()
-    weights = np.sinc((wanted[:, None, None] + lags[:, None] - time) / (time[1] - time[0]))
-    wavelets = np.einsum("ylt,xyt->xl", weights, traces, optimize=True) / JUDGED.size
+    wavelets = _mean_wavelets(gathers.amplitude.sel(midpoint=JUDGED), wanted, lags)
     return 1e3 * lags[wavelets.argmax(axis=1)], wavelets.max(axis=1)
+
+
+def largest_residual(amplitude, event, every=1):
+    """Return how far a reference line's event peaks from its zero-offset time, in s."""
+    lags = np.arange(-0.044, 0.044, 2.5e-4)
+    near = amplitude.sel(offset=np.abs(amplitude.offset) <= event["max_offset"])
+    traces = near.sel(midpoint=event["midpoint"][::every], method="nearest")
+    wavelets = _mean_wavelets(traces, np.array(event["time"][::every]), lags)
+    return np.abs(lags[wavelets.argmax(axis=1)]).max()
+
+
+def _mean_wavelets(traces, wanted, lags):
+    """Return (offset, lag): the mean over midpoints of the traces around their `wanted` times."""
+    time = traces.time.values
+    weights = np.sinc((wanted[:, None, None] + lags[:, None] - time) / (time[1] - time[0]))
+    return np.einsum("ylt,xyt->xl", weights, traces.values, optimize=True) / wanted.size

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from pipeline_helpers import command
 from scipy import fft, ndimage
-from synthetic_helpers import peaks, plane_model
+from synthetic_helpers import largest_residual, peaks, plane_model
 
 import dmoflow
 
@@ -175,6 +175,18 @@ def test_short_offsets_without_dips_fall_back_to_no_eta(prepare):
     assert_close(model, {"vnmo": 2500}, vnmo=0.02)
 
 
+def test_layers_below_the_reach_of_the_offsets_fall_back_to_no_eta():
+    reflectors = [{"time": time} for time in (0.4, 2.4, 3.0)]
+    medium = {"vnmo": 2500, "eta": 0.05}
+    deep = noisy(line(medium, reflectors, time=span(0, 0.004, 820), offset=span(0, 60, 21)))
+    with pytest.warns(dmoflow.DmoflowWarning, match=r"cannot resolve eta below 0\.\d+ s"):
+        model = dmoflow.estimate_velocity(deep)
+    assert_close(model, medium, [0.4])
+    assert_close(model, medium, [2.4, 3.0], eta=0.05)
+    _, eta = dmoflow.effective_to_interval(model.time, model.vnmo[0], model.eta[0])
+    assert np.abs(eta[model.time > 1]).max() < 0.002
+
+
 def test_bounds_and_a_fixed_eta(survey):
     assert (estimate(survey, eta=0.15).eta == 0.15).all()
     assert_close(estimate(survey, eta=0.15, min_velocity=2000, max_velocity=3000), MEDIUM)
@@ -243,16 +255,6 @@ def test_command_prints_saves_and_draws(survey, tmp_path, capsys):
     assert_close(dmoflow.read_velocity(table), MEDIUM)
 
 
-def largest_residual(gathers, event):
-    """Return how far a reflector's peak lies from its zero-offset time at any offset, in s."""
-    lags, time = np.arange(-0.04, 0.04, 2.5e-4), gathers.time.values
-    near = gathers.sel(offset=np.abs(gathers.offset) <= event["max_offset"])
-    traces = near.sel(midpoint=event["midpoint"][::4], method="nearest").values
-    wanted = np.array(event["time"][::4])[:, None, None] + lags[:, None]
-    weights = np.sinc((wanted - time) / (time[1] - time[0]))
-    return np.abs(lags[np.einsum("ylt,xyt->xl", weights, traces, optimize=True).argmax(1)]).max()
-
-
 @pytest.mark.parametrize("name", ["fan", "fan_shots", "gradient"])
 def test_reference_lines_in_noise(reference_data, tmp_path, name):
     clean = dmoflow.ingest(reference_data / "lines" / f"{name}.sgy", tmp_path / "line.zarr")
@@ -265,7 +267,7 @@ def test_reference_lines_in_noise(reference_data, tmp_path, name):
         assert_close(model, {"vnmo": 3146.4, "eta": 0.1364}, [0.667, 1.0, 1.4, 1.867])
     gathers = dmoflow.dmo(dmoflow.nmo(clean, model), model).amplitude.compute()
     events = json.loads((reference_data / "lines" / f"{name.split('_')[0]}.json").read_text())
-    assert max(largest_residual(gathers, event) for event in events["events"]) <= 0.004
+    assert max(largest_residual(gathers, event, 4) for event in events["events"]) <= 0.004
 
 
 def test_artefacts_that_agc_lifts_do_not_mislead(reference_data, tmp_path):
@@ -279,9 +281,11 @@ def test_field_line_stacks_at_least_as_well_as_semblance_maxima(reference_data, 
     raw = dmoflow.ingest(reference_data / "field" / "east_texas.su", tmp_path / "a", units="feet")
     data = dmoflow.agc(dmoflow.bandpass(raw, low=15, high=60), window=0.5)
     picks = {"time": [0.52, 0.68, 0.93, 1.29, 2.1], "vnmo": [1740, 1860, 2070, 2190, 2710]}
+    with pytest.warns(dmoflow.DmoflowWarning, match=r"cannot resolve eta below 1\.\d+ s"):
+        estimated = dmoflow.estimate_velocity(data)
     automatic, picked = (
         float((dmoflow.stack(dmoflow.nmo(data, model)).amplitude ** 2).mean())
-        for model in (dmoflow.estimate_velocity(data), picks)
+        for model in (estimated, picks)
     )
     assert automatic >= picked
 

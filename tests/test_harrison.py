@@ -5,7 +5,7 @@ import json
 import dask
 import numpy as np
 import pytest
-from synthetic_helpers import peaks, plane_model
+from synthetic_helpers import largest_residual, peaks, plane_model
 
 import dmoflow
 
@@ -161,11 +161,5 @@ def test_the_reference_line(reference_data, tmp_path):
     survey = dmoflow.ingest(reference_data / "lines/converted.sgy", tmp_path / "line.zarr")
     survey = survey.isel(offset=slice(None, None, 4))
     gathers = dmoflow.dmo(dmoflow.nmo(survey, velocity), operator="harrison").amplitude.compute()
-    lags = np.arange(-0.044, 0.044, 0.00025)
     for event in json.loads((reference_data / "lines/converted.json").read_text())["events"]:
-        near = gathers.sel(offset=abs(gathers.offset) <= event["max_offset"])
-        wavelets = sum(
-            np.sinc((t0 + lags[:, None] - near.time.values) / 0.004) @ near.sel(midpoint=y).values.T
-            for y, t0 in zip(event["midpoint"], event["time"], strict=True)
-        )
-        assert np.abs(lags[wavelets.argmax(axis=0)]).max() < 0.001
+        assert largest_residual(gathers, event) < 0.001

@@ -32,6 +32,20 @@ def test_three_updates_from_an_isotropic_start_find_the_rock(epsilon, delta):
     np.testing.assert_allclose(found.vp0, 3000)
 
 
+def test_only_the_signals_band_is_migrated_by_default(monkeypatch):
+    survey = line(3000, time={"step": 0.001, "count": 1201}, noise=0.02)
+    asked = []
+
+    def migrate(*args, **options):
+        asked.append(options["max_frequency"])
+        return dmoflow.angle_gathers(*args, **options)
+
+    monkeypatch.setattr("dmoflow.inversion.migration_update.angle_gathers", migrate)
+    found = dmoflow.refine_velocity(survey, {"vnmo": 2900, "vp0": 3000}, max_depth=800)
+    assert 50 < asked[0] < 75  # of a 20 Hz wavelet, and not half of Nyquist
+    np.testing.assert_allclose(found.vnmo, 3000, rtol=0.01)
+
+
 def test_layers_are_found_one_by_one_in_noise():
     start = {"time": [0, 0.35, 0.35], "vp0": [2200, 2200, 2800]}
     true = start | {"epsilon": [0.05, 0.05, 0.2], "delta": [0, 0, 0.05]}

@@ -117,7 +117,7 @@ def test_crossing_slopes_give_eta_from_two_dips():
         ({"eta": [0, 0.1]}, "scan_velocity_eta"),
         ({"law": "acustic"}, "Did you mean 'acoustic'"),
         ({"window": 40}, "seconds"),
-        ({"stretch_mute": 0.3}, "above 1"),
+        ({"stretch_mute": 0.3}, "greater than 1"),
     ],
 )
 def test_bad_options_are_named(flat, options, message):

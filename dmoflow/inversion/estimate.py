@@ -8,14 +8,14 @@ import pydantic
 import xarray as xr
 from pydantic import Field
 
-from dmoflow._support.errors import InputError, suggest, warn
+from dmoflow._support.errors import InputError, warn
 from dmoflow.inversion.events import FEWEST_OFFSETS, Findings, as_table, measure_tile
+from dmoflow.inversion.options import parse_options
 from dmoflow.inversion.picking import first_model, zero_dip_velocity
 from dmoflow.inversion.smoothing import Prior
 from dmoflow.inversion.supergather import APERTURE, checked_gathers, midpoints_in, regions_along
-from dmoflow.inversion.tomography import SCHEDULE, Fit, effective_values, fit_layers
+from dmoflow.inversion.tomography import Fit, effective_values, fit_layers
 from dmoflow.steps.flow import map_tiles
-from dmoflow.steps.registry import explain
 from dmoflow.survey.model import axis
 from dmoflow.velocity.model import Velocity
 
@@ -26,6 +26,11 @@ _CLEAR = (15.0, 80.0)  # significances that white noise, and any noise, does not
 _COVERAGE = 0.2  # of a well-covered location's: below this, a location is left out
 _EXPLAINED = 0.2  # the least weight of a reflection that the model is said to explain
 _RESOLVED = (0.04, 0.1)  # standard deviations at which any eta, and a large one, is measured
+_DEVIATIONS = 2.0  # the fewest by which a large eta differs from 0
+_ETA_NEEDS = (
+    "that takes offsets beyond the reflectors' depth, or both flat and dipping reflectors, "
+    "clear of the noise"
+)
 
 
 class EstimateOptions(pydantic.BaseModel):
@@ -68,7 +73,7 @@ def estimate_velocity(survey: xr.Dataset, **options: Any) -> Velocity:
     The gathers must not have had NMO. This computes at once, on the current Dask scheduler; only
     the times of the reflections come back from it. The options are `min_velocity`, `max_velocity`,
     `min_eta`, `max_eta`, a fixed `eta`, and the `spacing`, `aperture` and `frequency` of the
-    analysis. Where the data cannot resolve eta, it warns and gives an eta of 0.
+    analysis. Where the data cannot resolve eta, it warns and takes the layers as isotropic.
     """
     survey, settings, width = checked_input("estimate_velocity", survey, options)
     line, time = axis(survey, "midpoint"), axis(survey, "time")
@@ -82,14 +87,7 @@ def checked_input(
     name: str, survey: xr.Dataset, options: dict[str, Any]
 ) -> tuple[xr.Dataset, EstimateOptions, int]:
     """Return the gathers, the options and the midpoints in a supergather, or say what is wrong."""
-    for key in options.keys() - EstimateOptions.model_fields.keys():
-        raise InputError(
-            f"{name} has no option '{key}'. {suggest(key, EstimateOptions.model_fields)}"
-        )
-    try:
-        settings = EstimateOptions(**options)
-    except pydantic.ValidationError as error:
-        raise InputError(f"{name}: {explain(error)}") from None
+    settings = parse_options(EstimateOptions, name, options)
     survey = checked_gathers(survey, name)
     highest = 0.4 / axis(survey, "time").step
     if settings.frequency is not None and settings.frequency > highest:
@@ -117,25 +115,41 @@ def _model(findings: tuple[Findings, ...], end_time: float, settings: EstimateOp
     etas = [fixed] if fixed is not None else list(dict.fromkeys(np.clip(_TRIAL_ETAS, *eta_bounds)))
     models = first_model(events, location, knots, bounds, etas)
 
-    def fitted(models: np.ndarray, eta: float | None) -> Fit:
+    def fitted(models: np.ndarray, eta: float | None, free_until: float = np.inf) -> Fit:
         typical = np.average(events.time, weights=np.log(events.significance))
         mean = np.repeat([np.log(models[:, 0]).mean(), eta or 0.0], knots.size)
         gaps = np.diff(midpoints) / events.offset.max()
-        prior = Prior(knots / typical, gaps, mean, free=eta is None)
-        return fit_layers(events, location, knots, models, prior, SCHEDULE)
+        prior = Prior(knots / typical, gaps, mean, (knots <= free_until) & (eta is None))
+        return fit_layers(events, location, knots, models, prior)
 
     fit = fitted(models, fixed)
-    _require_reflections(events.significance, fit.weight > _EXPLAINED, settings)
+    used = fit.weight > _EXPLAINED
+    _require_reflections(events.significance, used, settings)
     time, values = effective_values(fit, knots)
-    if fixed is None and not _resolves_eta(fit, events.semblance, location, time, values):
-        fixed = float(np.clip(0, *eta_bounds))
-        warn(
-            "These data cannot resolve eta: that takes offsets beyond the reflectors' depth, or "
-            f"both flat and dipping reflectors, clear of the noise. Eta is set to {fixed:g}."
-        )
-        models = first_model(events, location, knots, bounds, [fixed])
-        vnmo = effective_values(fitted(models, fixed), knots)[1][0]
-        values[0], values[2] = vnmo, np.hypot(values[2], vnmo - values[0])
+    if fixed is None:
+        reflectors = fit.vertical[used]
+        column = np.searchsorted(time, reflectors).clip(0, time.size - 1)
+        _, eta, _, error = values[:, location[used], column]
+        # The errors of clean data are mostly allowances, which overstate them; noise's are not.
+        deviations = np.interp(np.median(events.semblance[used]), (0.6, 0.85), (4, _DEVIATIONS))
+        if not _resolved(eta, error, deviations).any():
+            fixed = float(np.clip(0, *eta_bounds))
+            warn(f"These data cannot resolve eta: {_ETA_NEEDS}. Eta is set to {fixed:g}.")
+            fit = fitted(first_model(events, location, knots, bounds, [fixed]), fixed)
+        else:
+            deepest = reflectors[_resolved(eta, error, _DEVIATIONS)].max()
+            last = knots[np.searchsorted(knots[:-1], deepest)]
+            if reflectors.max() > last + np.diff(knots).max():
+                warn(
+                    f"These data cannot resolve eta below {last:.3g} s: {_ETA_NEEDS}. Interval "
+                    "eta is set to 0 there; effective eta still holds what lies above."
+                )
+                fit.models[:, 1, knots > last] = 0
+                fit = fitted(fit.models, None, last)
+        # The errors stay those of the free fit, and grow by what holding eta has changed.
+        refitted = effective_values(fit, knots)[1][:2]
+        values[2] = np.hypot(values[2], refitted[0] - values[0])
+        values[:2] = refitted
     vnmo, eta, vnmo_error, eta_error = values
     if fixed is not None:
         eta = np.full_like(eta, fixed)
@@ -193,13 +207,6 @@ def _require_reflections(
         )
 
 
-def _resolves_eta(
-    fit: Fit, semblance: np.ndarray, location: np.ndarray, time: np.ndarray, values: np.ndarray
-) -> bool:
-    """Return whether eta is well measured, or at least clearly not 0, at some reflector."""
-    used = fit.weight > _EXPLAINED
-    column = np.searchsorted(time, fit.vertical[used]).clip(0, time.size - 1)
-    _, eta, _, error = values[:, location[used], column]
-    # The errors of clean data are mostly allowances, which overstate them; those of noise are not.
-    deviations = np.interp(np.median(semblance[used]), (0.6, 0.85), (4, 2))
-    return bool((error < np.clip(np.abs(eta) / deviations, *_RESOLVED)).any())
+def _resolved(eta: np.ndarray, error: np.ndarray, deviations: float) -> np.ndarray:
+    """Return where eta is well measured, or at least this many standard deviations from 0."""
+    return error < np.clip(np.abs(eta) / deviations, *_RESOLVED)

@@ -6,11 +6,13 @@ from typing import Any
 import dask
 import numpy as np
 import xarray as xr
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field
 from scipy.ndimage import gaussian_filter1d
 
-from dmoflow._support.errors import DmoflowWarning, InputError, RunError, suggest, warn
+from dmoflow._support.errors import DmoflowWarning, InputError, RunError, warn
 from dmoflow.inversion.moveout_scan import Site, Update, scan_site
+from dmoflow.inversion.options import parse_options
+from dmoflow.inversion.supergather import dominant_frequency, regions_along, supergather, tile_at
 from dmoflow.physics.layers import Layers
 from dmoflow.steps.angle_gathers import angle_gathers
 from dmoflow.steps.depth_model import (
@@ -19,7 +21,6 @@ from dmoflow.steps.depth_model import (
     require_p_waves,
     require_raw_gathers,
 )
-from dmoflow.steps.registry import explain
 from dmoflow.survey.model import axis
 from dmoflow.velocity.model import Velocity, VelocityLike
 from dmoflow.velocity.spec import as_velocity
@@ -28,6 +29,8 @@ RUN_MIDPOINTS = 49  # the gathers that are averaged in one analysis
 _SPACING = 128  # midpoints
 _LEAST_SPREAD = 0.8  # of the line's widest range of offsets, for an analysis to be made
 _APERTURE = 0.5  # of the depth
+_BAND_TOP = 3.0  # dominant frequencies: a Ricker wavelet is 50 dB down there
+_BAND_MIDPOINTS = 4  # in each sample of the spectrum
 _SMOOTHING = 0.04  # of the record's length
 _LAYERS = 400
 _STEP = 0.005  # a larger jump between thin layers is kept as a step
@@ -49,7 +52,11 @@ class RefineOptions(BaseModel):
     max_depth: float | None = Field(None, gt=0, description="Deepest image, m.")
     depth_step: float | None = Field(None, gt=0, description="Depth interval, m.")
     max_angle: float = Field(45.0, ge=10, le=70, description="Widest phase angle, degrees.")
-    max_frequency: float | None = Field(None, gt=0, description="Highest frequency used, Hz.")
+    max_frequency: float | None = Field(
+        None,
+        gt=0,
+        description="Highest frequency used, Hz. By default, the signal's highest.",
+    )
     spacing: float | None = Field(
         None, gt=0, description="Distance between analyses, m. By default, 128 midpoints."
     )
@@ -66,7 +73,7 @@ def scan_residual_moveout(
     `velocity`, or else the one that made the gathers. The vertical velocity is held.
     """
     require_angle_gathers(gathers, "scan_residual_moveout")
-    options = _options("scan_residual_moveout", {"spacing": spacing})
+    options = parse_options(RefineOptions, "scan_residual_moveout", {"spacing": spacing})
     model = None if velocity is None else as_velocity(velocity, gathers)
     if model is not None:
         require_p_waves(model, "scan_residual_moveout")
@@ -80,13 +87,15 @@ def refine_velocity(survey: xr.Dataset, velocity: VelocityLike, **options: Any) 
 
     `survey` holds gathers without NMO. It stops after `iterations` (3) updates, or once an update
     moves no reflector by more than `tolerance` (0.001) of its depth. `max_depth`, `depth_step`,
-    `max_angle` and `max_frequency` go to the migration, and `spacing` to the scan.
+    `max_angle` and `max_frequency` go to the migration, and `spacing` to the scan. By default
+    `max_frequency` is three times the data's dominant frequency, but at most half of Nyquist.
     """
-    chosen = _options("refine_velocity", options)
+    chosen = parse_options(RefineOptions, "refine_velocity", options)
     imaging = chosen.model_dump(exclude={"iterations", "tolerance", "spacing"})
     require_raw_gathers(survey, "refine_velocity")
     model, end = as_velocity(velocity, survey), axis(survey, "time").end
     require_p_waves(model, "refine_velocity")
+    imaging["max_frequency"] = chosen.max_frequency or _top_of_band(survey)
     # Only gentle dips are fitted, and they need little aperture.
     aperture = _APERTURE * (chosen.max_depth or model.layers(0.0, end).thickness.sum())
     for iteration in range(chosen.iterations):
@@ -106,15 +115,13 @@ def refine_velocity(survey: xr.Dataset, velocity: VelocityLike, **options: Any) 
     return model
 
 
-def _options(name: str, given: dict[str, Any]) -> RefineOptions:
-    for key in given.keys() - RefineOptions.model_fields.keys():
-        raise InputError(
-            f"{name} has no option '{key}'. {suggest(key, RefineOptions.model_fields)}"
-        )
-    try:
-        return RefineOptions(**given)
-    except ValidationError as error:
-        raise InputError(f"{name}: {explain(error)}") from None
+def _top_of_band(survey: xr.Dataset) -> float | None:
+    """Return the highest frequency worth migrating, in Hz: the work grows with its cube."""
+    line, time = axis(survey, "midpoint"), axis(survey, "time")
+    regions = regions_along(survey, min(_BAND_MIDPOINTS, line.size), line.size * line.step / 3)
+    gathers = (supergather(tile_at(survey, region), line, time) for region in regions)
+    dominant = [dominant_frequency(gather) for gather in gathers if gather.offset.size]
+    return min(_BAND_TOP * max(dominant), 0.25 / time.step) if dominant else None
 
 
 def can_be_scanned(gathers: xr.Dataset) -> bool:

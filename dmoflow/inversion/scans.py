@@ -1,13 +1,15 @@
 """Semblance panels of one supergather, against Vnmo, against eta or qw, or against both."""
 
-from typing import Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
+from pydantic import BaseModel, ConfigDict, Field
 from scipy import ndimage
 
 from dmoflow._support.errors import InputError, suggest
+from dmoflow.inversion.options import parse_options
 from dmoflow.inversion.supergather import (
     Supergather,
     checked_gathers,
@@ -23,12 +25,22 @@ from dmoflow.survey.model import axis, labelled
 from dmoflow.velocity.model import VelocityLike
 from dmoflow.velocity.spec import as_velocity
 
-Law = Literal["acoustic", "eta"]
-
 _WIDTH = 5  # midpoints in a supergather: few, so that dipping events survive
 _ETAS = np.linspace(-0.2, 0.5, 71)
 _COARSE_VELOCITIES = np.geomspace(70, 9000, 200)
 _FEWEST_TRACES = 0.15  # of the gather: a curve through fewer counts the rest as zeros
+
+
+class _ScanOptions(BaseModel):
+    """The options that all scans share, as `scan_velocity` describes them."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    law: str = "acoustic"
+    aperture: float | None = Field(None, ge=0)
+    window: float | None = Field(None, ge=0)
+    stretch_mute: float = Field(2.0, gt=1, allow_inf_nan=True)
+    slope: float = 0.0
 
 
 class _Scan(NamedTuple):
@@ -38,6 +50,7 @@ class _Scan(NamedTuple):
     window: float
     stretch_mute: float
     slope: float
+    law: str
 
     def semblance(self, vnmo: list, shapes: list, weighted: bool = False) -> np.ndarray:
         """Return the semblance (trial, time) for each velocity, with its curve's shape.
@@ -99,24 +112,21 @@ def scan_velocity(
     vnmo: ArrayLike | None = None,
     eta: float | None = None,
     qw: float | None = None,
-    law: Law = "acoustic",
-    aperture: float | None = None,
-    window: float | None = None,
-    stretch_mute: float = 1.5,
-    slope: float = 0.0,
+    **options: Any,
 ) -> xr.DataArray:
     """Return semblance(time, vnmo) of the supergather at `midpoint` (m; default: the middle).
 
     - `vnmo`: trial velocities in m/s; by default 121, round those that a coarse scan finds.
     - `eta` or `qw`: a fixed anellipticity; without either, the curves are hyperbolas.
-    - `law`, for eta: `acoustic` follows rays in a VTI layer; `eta` is Alkhalifah and Tsvankin's.
+    - `law`, for eta: `acoustic` (default) follows rays in a VTI layer; `eta` is Alkhalifah and
+      Tsvankin's.
     - `aperture`: the supergather's length in m; by default five midpoints.
     - `window`: the length of the semblance window in s; by default the dominant period.
-    - `stretch_mute`: the largest t/t0 kept.
-    - `slope`: dt0/dy in s/m, along which the midpoints are summed.
+    - `stretch_mute`: the largest t/t0 kept; by default 1.5 here, and 2 in the other scans.
+    - `slope`: dt0/dy in s/m, along which the midpoints are summed; by default 0.
     """
-    scan = _prepare("scan_velocity", survey, midpoint, aperture, window, stretch_mute, slope)
-    _, (shape, *others) = _shapes(0.0 if eta is None and qw is None else eta, qw, law)
+    scan = _prepare("scan_velocity", survey, midpoint, {"stretch_mute": 1.5} | options)
+    _, (shape, *others) = _shapes(0.0 if eta is None and qw is None else eta, qw, scan.law)
     if others:
         raise InputError("scan_velocity takes one eta or qw. For several, use scan_velocity_eta.")
     trials = scan.velocities(vnmo, 121)
@@ -130,20 +140,16 @@ def scan_eta(
     *,
     eta: ArrayLike | None = None,
     qw: ArrayLike | None = None,
-    law: Law = "acoustic",
-    aperture: float | None = None,
-    window: float | None = None,
-    stretch_mute: float = 2.0,
-    slope: float = 0.0,
+    **options: Any,
 ) -> xr.DataArray:
     """Return semblance(time, eta) at the fixed Vnmo of `velocity`, a number or any model.
 
     `eta` holds the trial values, by default -0.2 to 0.5. Give `qw` instead for semblance(time, qw)
     along Woodward and Muir's equation 3. The other options are those of `scan_velocity`.
     """
-    scan = _prepare("scan_eta", survey, midpoint, aperture, window, stretch_mute, slope)
+    scan = _prepare("scan_eta", survey, midpoint, options)
     vnmo = as_velocity(velocity, survey).effective(scan.gather.midpoint, scan.gather.time.values)[0]
-    trials, shapes = _shapes(_ETAS if eta is None and qw is None else eta, qw, law)
+    trials, shapes = _shapes(_ETAS if eta is None and qw is None else eta, qw, scan.law)
     return scan.panel(scan.semblance([vnmo[0]] * len(shapes), shapes), **trials)
 
 
@@ -154,11 +160,7 @@ def scan_velocity_eta(
     vnmo: ArrayLike | None = None,
     eta: ArrayLike | None = None,
     qw: ArrayLike | None = None,
-    law: Law = "acoustic",
-    aperture: float | None = None,
-    window: float | None = None,
-    stretch_mute: float = 2.0,
-    slope: float = 0.0,
+    **options: Any,
 ) -> xr.DataArray:
     """Return semblance(time, vnmo, eta), or (time, vnmo, qw), with the best pair at each time.
 
@@ -166,8 +168,8 @@ def scan_velocity_eta(
     the trial values.
     The options are those of `scan_velocity` and `scan_eta`.
     """
-    scan = _prepare("scan_velocity_eta", survey, midpoint, aperture, window, stretch_mute, slope)
-    trials, shapes = _shapes(_ETAS[::2] if eta is None and qw is None else eta, qw, law)
+    scan = _prepare("scan_velocity_eta", survey, midpoint, options)
+    trials, shapes = _shapes(_ETAS[::2] if eta is None and qw is None else eta, qw, scan.law)
     velocities = scan.velocities(vnmo, 121)
     semblance = scan.semblance(list(velocities.repeat(len(shapes))), shapes * velocities.size)
     panel = scan.panel(semblance, vnmo=velocities, **trials)
@@ -191,24 +193,13 @@ def _peak(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return index + shift, at + shift * (after - before) / 4
 
 
-def _prepare(
-    name: str,
-    survey: xr.Dataset,
-    midpoint: float | None,
-    aperture: float | None,
-    window: float | None,
-    stretch_mute: float,
-    slope: float,
-) -> _Scan:
+def _prepare(name: str, survey: xr.Dataset, midpoint: float | None, given: dict[str, Any]) -> _Scan:
+    options = parse_options(_ScanOptions, name, given)
     survey = checked_gathers(survey, name)
-    time = axis(survey, "time")
-    if aperture is not None and not 0 <= aperture < np.inf:
-        raise InputError(f"{name}: aperture is {aperture}. Give a length in metres.")
-    if window is not None and not 0 <= window <= time.end - time.start:
-        raise InputError(f"{name}: window is {window}. Give it in seconds, within the trace.")
-    if not stretch_mute > 1:
-        raise InputError(f"{name}: stretch_mute is {stretch_mute}. It is t/t0, so above 1.")
-    region = region_at(survey, midpoint, midpoints_in(survey, aperture, _WIDTH))
+    time, window = axis(survey, "time"), options.window
+    if window is not None and window > time.end - time.start:
+        raise InputError(f"{name}: window is {window:g}. Give it in seconds, within the trace.")
+    region = region_at(survey, midpoint, midpoints_in(survey, options.aperture, _WIDTH))
     gather = supergather(tile_at(survey, region), axis(survey, "midpoint"), time)
     if np.unique(gather.offset).size < 2:
         raise InputError(
@@ -216,7 +207,7 @@ def _prepare(
             "or a longer aperture."
         )
     window = 1 / dominant_frequency(gather) if window is None else window
-    return _Scan(gather, window, float(min(stretch_mute, 1e6)), slope)
+    return _Scan(gather, window, min(options.stretch_mute, 1e6), options.slope, options.law)
 
 
 def _shapes(

@@ -20,9 +20,11 @@ _FIXED = 1e-5
 class Prior:
     """A Gaussian prior on the models of all locations, each a vector of (ln Vnmo, eta) by knot."""
 
-    def __init__(self, knots: np.ndarray, gaps: np.ndarray, mean: np.ndarray, free: bool) -> None:
-        """`knots` are in typical times and `gaps` in spread lengths; eta is fixed unless `free`."""
-        scale = 1.0 if free else _FIXED
+    def __init__(
+        self, knots: np.ndarray, gaps: np.ndarray, mean: np.ndarray, free: np.ndarray
+    ) -> None:
+        """`knots` are in typical times and `gaps` in spread lengths; eta varies at `free` knots."""
+        scale = np.where(free, 1.0, _FIXED)
         self.mean, self.gaps = mean, gaps
         self.level = _precision(knots, _VELOCITY, _ETA, scale) / (gaps.size + 1)
         self.drift = _precision(knots, _VELOCITY_DRIFT, _ETA_DRIFT, scale)
@@ -62,11 +64,11 @@ class Prior:
         return inverses
 
 
-def _precision(knots: np.ndarray, velocity: tuple, eta: tuple, scale: float) -> np.ndarray:
+def _precision(knots: np.ndarray, velocity: tuple, eta: tuple, scale: np.ndarray) -> np.ndarray:
     apart = np.abs(knots[:, None] - knots)
     blocks = []
     for (trend, long), (detail, short) in (velocity, eta):
         # Matern covariances: a trend with a continuous gradient, and rougher layering on it.
         covariance = trend**2 * (1 + apart / long) * np.exp(-apart / long)
         blocks.append(np.linalg.inv(covariance + detail**2 * np.exp(-apart / short)))
-    return linalg.block_diag(blocks[0], blocks[1] / scale**2)
+    return linalg.block_diag(blocks[0], blocks[1] / np.outer(scale, scale))

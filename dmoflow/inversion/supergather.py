@@ -8,16 +8,12 @@ import xarray as xr
 from scipy import fft, ndimage
 
 from dmoflow._support.errors import InputError
+from dmoflow.inversion.options import as_number
+from dmoflow.physics.windows import ramp
+from dmoflow.steps.depth_model import require_uncorrected
 from dmoflow.steps.flow import read_tile
 from dmoflow.steps.tiles import Region, Tile
-from dmoflow.survey.model import (
-    CHUNK_MIDPOINTS,
-    GATHER_DIMS,
-    Axis,
-    applied_nmo,
-    axis,
-    require_gathers,
-)
+from dmoflow.survey.model import CHUNK_MIDPOINTS, GATHER_DIMS, Axis, axis
 
 SAMPLES_PER_PERIOD = 8  # of a conditioned supergather, at its dominant frequency
 APERTURE = 24  # midpoints in a supergather, unless the user says otherwise
@@ -41,14 +37,7 @@ class Supergather(NamedTuple):
 
 def checked_gathers(survey: xr.Dataset, name: str) -> xr.Dataset:
     """Return the survey with all three dimensions, or refuse it if it has no moveout to measure."""
-    if not isinstance(survey, xr.Dataset) or "amplitude" not in survey:
-        raise InputError(f"{name} takes a survey: a Dataset as open_survey returns it.")
-    require_gathers(survey, name)
-    if applied_nmo(survey) is not None:
-        raise InputError(
-            f"{name} measures moveout, but these gathers have had NMO. Use the data from before "
-            "nmo, or undo it with nmo's inverse."
-        )
+    require_uncorrected(survey, name)
     if "midpoint" not in survey["amplitude"].dims and "midpoint" in survey.coords:
         survey = survey.expand_dims("midpoint").transpose(..., "midpoint", "time")
     if survey.sizes.get("offset", 1) < 2:
@@ -71,6 +60,7 @@ def midpoints_in(survey: xr.Dataset, aperture: float | None, default: int) -> in
 def region_at(survey: xr.Dataset, midpoint: float | None, width: int) -> Region:
     """Return `width` midpoints around a position in metres; by default, the line's middle."""
     line = axis(survey, "midpoint")
+    midpoint = None if midpoint is None else as_number("midpoint", midpoint)
     place = (line.size - 1) / 2 if midpoint is None else (midpoint - line.start) / line.step
     if not -1 <= place <= line.size:
         raise InputError(
@@ -171,8 +161,8 @@ def conditioned(gather: Supergather, frequency: float | None) -> Supergather:
     traces = gather.traces / np.abs(gather.traces).max(axis=1, keepdims=True)
     traces -= traces.mean(axis=1, keepdims=True)
     spectra = fft.rfft(traces, length)[:, : resampled // 2 + 1]
-    ramp = np.interp(np.arange(spectra.shape[1]) / duration / frequency, _BAND, (0, 1, 1, 0))
-    spectra *= (np.sin(np.pi / 2 * ramp) ** 2).astype(np.float32)
+    band = np.interp(np.arange(spectra.shape[1]) / duration / frequency, _BAND, (0, 1, 1, 0))
+    spectra *= ramp(band).astype(np.float32)
     step = duration / resampled
     size = int((time.end - time.start) / step) + 1
     traces = _balanced(
@@ -193,6 +183,6 @@ def _balanced(traces: np.ndarray, window: int) -> np.ndarray:
     energy = ndimage.gaussian_filter1d(energy, 2.0, axis=1, mode="reflect")
     gain = 1 / np.sqrt(energy + _QUIET * energy.mean(axis=1, keepdims=True) + np.float32(1e-30))
     gain = np.pad(gain, ((0, 0), (1, 1)), "edge")
-    ramp = np.diff(gain)[..., None] * (np.arange(block, dtype=np.float32) / block)
-    ramp += gain[:, :-1, None]
-    return traces * ramp.reshape(len(traces), -1)[:, block // 2 : block // 2 + size]
+    fine = np.diff(gain)[..., None] * (np.arange(block, dtype=np.float32) / block)
+    fine += gain[:, :-1, None]
+    return traces * fine.reshape(len(traces), -1)[:, block // 2 : block // 2 + size]

@@ -14,7 +14,7 @@ from dmoflow.kernels.reflection_times import trace_events
 from dmoflow.physics.layers import interval_to_effective
 
 # The misfit of 1/Vnmo^2 that is tolerated, as a fraction, at each step of Gauss and Newton.
-SCHEDULE = (0.12, 0.09, 0.06, 0.04, 0.025, 0.015, 0.01, 0.006, 0.004, 0.004, 0.004)
+_SCHEDULE = (0.12, 0.09, 0.06, 0.04, 0.025, 0.015, 0.01, 0.006, 0.004, 0.004, 0.004)
 _MOST_SCATTER = 0.03  # the most that is tolerated in the end, however the reflections disagree
 _PICK_FLOOR = 0.01  # periods: no time is trusted beyond this
 _DIP_DOUBT = 0.015  # of the dip's share in 1/Vnmo^2, as the medium is not quite layered
@@ -40,7 +40,6 @@ def fit_layers(
     knots: np.ndarray,
     models: np.ndarray,
     prior: Prior,
-    schedule: tuple[float, ...] = SCHEDULE,
 ) -> Fit:
     """Improve `models`. `events` is a table of reflections, in order of `location`."""
     models = models.copy()
@@ -48,7 +47,7 @@ def fit_layers(
     # Beside a clear reflection, a faint one is more likely to be an artefact, however coherent.
     clarity = -np.log1p(-np.minimum(events.semblance, 0.97))
     faintness = np.sqrt(maximum(clarity, location, location) / clarity)
-    for tolerance in schedule:
+    for tolerance in _SCHEDULE:
         residual, jacobian, vertical, doubts = _linearised(events, location, knots, models)
         precision, weight = _weigh(events, residual, doubts, tolerance, faintness)
         weighted = (precision * weight[:, None, None]) @ jacobian
