@@ -82,7 +82,7 @@ def _summary(model: "Velocity") -> str:
     columns = (profile[key].values for key in ("time", "vnmo", "vnmo_error", "eta", "eta_error"))
     return "\n".join(
         [
-            f"Locations: {model.midpoint.size}. At midpoint {model.midpoint[middle]:.0f} m:",
+            f"Locations: {model.midpoint.size}. At midpoint {model.midpoint[middle]:g} m:",
             "time (s)      Vnmo (m/s)               eta",
             *map("{:8.3f} {:7.0f} +- {:4.0f} {:8.3f} +- {:5.3f}".format, *columns),
         ]
@@ -109,7 +109,7 @@ def _draw(survey: "xr.Dataset", model: "Velocity", aperture: float | None) -> "F
         # A scan takes one eta: that of the long offsets, where it matters.
         eta = float(np.median(model.effective(place, model.time)[1][0, : model.time.size // 2]))
         panel = dmoflow.scan_velocity(survey, place, vnmo=trials, eta=eta, aperture=aperture)
-        title = f"Midpoint {place:.0f} m, scanned at eta {eta:.2f}"
+        title = f"Midpoint {place:g} m, scanned at eta {eta:.2f}"
         dmoflow.plot_semblance(panel, model, top, title=title)
         panel = dmoflow.scan_eta(survey, place, model, aperture=aperture)
         dmoflow.plot_semblance(panel, model, bottom, title="At the picked Vnmo")

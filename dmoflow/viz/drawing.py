@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
@@ -121,10 +122,12 @@ def draw_traces(
         ax.set_xlim(min(left, places.min()), max(right, places.max()))
 
 
-def colour_map(name: str) -> Any:
-    """Return a matplotlib colour map by its name."""
+def colour_map(name: str | Colormap) -> Colormap:
+    """Return a matplotlib colour map, given itself or its name."""
     from matplotlib import colormaps
 
+    if isinstance(name, Colormap):
+        return name
     if name not in colormaps:
         usual = ("gray_r", "gray", "seismic", "RdBu", "RdBu_r")
         raise InputError(f"There is no colour map '{name}'. {suggest(name, usual)}")

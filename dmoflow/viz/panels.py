@@ -1,6 +1,7 @@
 """Cut a two-dimensional panel out of a survey, reading only the chunks that it shows."""
 
 import math
+import os
 
 import dask
 import numpy as np
@@ -8,9 +9,10 @@ import xarray as xr
 
 from dmoflow._support.errors import InputError
 from dmoflow._support.paths import PathLike
+from dmoflow.inversion.options import as_number
 from dmoflow.steps.flow import map_tiles
 from dmoflow.steps.tiles import Region, Tile, spans
-from dmoflow.survey.model import GATHER_DIMS, labelled
+from dmoflow.survey.model import GATHER_DIMS, axis, labelled
 from dmoflow.survey.store import open_survey
 
 SurveyLike = xr.Dataset | xr.DataArray | PathLike
@@ -23,17 +25,33 @@ def as_survey(survey: SurveyLike) -> xr.Dataset:
     """Return a survey from itself, from its amplitudes or from the path of its store."""
     if isinstance(survey, xr.DataArray):
         survey = survey.to_dataset(name="amplitude")
-    elif not isinstance(survey, xr.Dataset):
+    elif isinstance(survey, str | os.PathLike):
         survey = open_survey(survey)
+    elif not isinstance(survey, xr.Dataset):
+        raise InputError(
+            f"This {type(survey).__name__} is not a survey. Give a Dataset or the path of a "
+            "store; make_survey makes one of an array."
+        )
     if "amplitude" not in survey:
         raise InputError("The dataset holds no 'amplitude', so it is not a survey.")
     for name, size in survey["amplitude"].sizes.items():
         if size == 0:
             raise InputError(f"The {name} axis is empty. Select a range that holds data.")
+    if not {"time", "depth"} & set(survey["amplitude"].dims):
+        raise InputError(
+            "The data hold no traces in time or depth. Select a range, or give the whole survey "
+            "to plot_time_slice."
+        )
     # A selection of one value leaves a scalar coordinate: make it a dimension again.
-    for name in ("midpoint", "offset"):
+    for name in ("midpoint", "offset", "angle"):
         if name in survey.coords and name not in survey.dims:
             survey = survey.expand_dims(name)
+    if "midpoint" not in survey["amplitude"].dims:
+        raise InputError("The data have no midpoint. Give them one: assign_coords(midpoint=0).")
+    # Pictures space samples evenly, so any other axis would put events at the wrong time.
+    axis(survey, "time" if "time" in survey["amplitude"].dims else "depth")
+    if "fold" in survey and survey["fold"].dtype.kind == "f":  # xarray's `where` leaves NaN
+        survey = survey.assign(fold=survey["fold"].fillna(0).astype(np.int32))
     return labelled(survey.transpose("offset", "angle", "midpoint", ..., missing_dims="ignore"))
 
 
@@ -44,7 +62,7 @@ def is_prestack(survey: xr.Dataset) -> bool:
 
 def nearest(survey: xr.Dataset, name: str, value: float) -> int:
     """Return the index along `name` nearest to `value`, which must lie on the axis."""
-    values = survey[name].values
+    value, values = as_number(name, value), survey[name].values
     slack = np.abs(np.diff(values)).max() if values.size > 1 else 0.5
     if not values.min() - slack <= value <= values.max() + slack:
         units = survey[name].attrs.get("units", "")
@@ -176,7 +194,7 @@ def regular(panel: xr.DataArray) -> xr.DataArray:
 
 def clip_level(values: np.ndarray, percentile: float) -> float:
     """Return a percentile of the magnitude of the samples that are not muted."""
-    if not 0 < percentile <= 100:
+    if not 0 < as_number("clip", percentile) <= 100:
         raise InputError(f"clip is {percentile}, but it is a percentile: give 0 to 100, as in 99.")
     magnitude = np.abs(values[np.isfinite(values)])
     # Mutes, and the rounding noise between synthetic events, would pull the level to nothing.
@@ -189,7 +207,13 @@ def describe(panel: xr.DataArray) -> str:
     scalars = {name: value for name, value in panel.coords.items() if value.ndim == 0}
     if "midpoint" in scalars:
         cdp = f" (CDP {int(scalars['cdp'])})" if "cdp" in scalars else ""
-        return f"Midpoint {float(scalars['midpoint']):.0f} m{cdp}"
+        return f"Midpoint {metres(scalars['midpoint'])}{cdp}"
     if "offset" in scalars:
-        return f"Offset {float(scalars['offset']):.0f} m"
+        return f"Offset {metres(scalars['offset'])}"
     return "Near traces" if "offset" in panel.coords else ""
+
+
+def metres(place: float | xr.DataArray) -> str:
+    """Write a position in whole metres, or to four digits at near-surface scales."""
+    value = round(float(place), 3)
+    return f"{value:.0f} m" if abs(value) >= 100 else f"{value:.4g} m"

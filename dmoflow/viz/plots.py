@@ -1,6 +1,7 @@
 """Plots of amplitudes. Each takes and returns matplotlib axes."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,6 +10,8 @@ from scipy import fft
 from scipy.ndimage import distance_transform_edt
 
 from dmoflow._support.errors import InputError
+from dmoflow.inversion.options import as_number
+from dmoflow.physics.windows import ramp
 from dmoflow.survey.model import axis, last_step
 from dmoflow.viz import panels
 from dmoflow.viz.drawing import (
@@ -91,10 +94,17 @@ def plot_time_slice(
     panel = _filled_slice(cut.compute().squeeze("time"))
     level = panels.clip_level(panel.values, clip)
     ax = axes_or_new(ax, (9, 4))
-    shading = {"cmap": colour_map(cmap), "vmin": -level, "vmax": level, "shading": "nearest"}
-    ax.pcolormesh(panel["midpoint"], panel["offset"], panel.values, rasterized=True, **shading)
+    shading: dict[str, Any] = {"cmap": colour_map(cmap), "vmin": -level, "vmax": level}
+    ax.pcolormesh(
+        panel["midpoint"],
+        panel["offset"],
+        panel.values,
+        shading="nearest",
+        rasterized=True,
+        **shading,
+    )
     label_axes(ax, panel.T)
-    set_title(ax, f"Time {float(panel['time']):.3f} s" if title is None else title)
+    set_title(ax, f"Time {round(float(panel['time']), 6):g} s" if title is None else title)
     return ax
 
 
@@ -116,7 +126,7 @@ def plot_fk(
     survey = as_survey(survey)
     if "time" not in survey["amplitude"].dims:
         raise InputError("An f-k spectrum needs data in time, and these are in depth.")
-    if not decibels > 0:
+    if not as_number("decibels", decibels) > 0:
         raise InputError(f"decibels is {decibels}, but it must be positive, as in 60.")
     # Thinning would alias the spectrum.
     if midpoint is None:
@@ -147,10 +157,11 @@ def plot_comparison(
     """Plot two surveys side by side, and with `difference`, after minus before.
 
     It shows the gathers at `midpoint` or the sections at `offset`; given neither, gathers if both
-    are prestack. One clip serves all panels: after a gain, set `same_clip=False`.
+    have offsets. One clip serves all panels: after a gain, set `same_clip=False`.
     """
     surveys = [as_survey(before), as_survey(after)]
-    if midpoint is None and offset is None and all(map(panels.is_prestack, surveys)):
+    gathers = all(panels.is_prestack(one) and one.sizes["offset"] > 1 for one in surveys)
+    if midpoint is None and offset is None and gathers:
         midpoint = float(panels.full_midpoints(surveys[0])[0])
     shown = [_panel(one, midpoint, offset if "offset" in one.dims else None) for one in surveys]
     titles = list(labels)
@@ -162,6 +173,12 @@ def plot_comparison(
             raise InputError(
                 f"The panels have shapes {shown[0].shape} and {shown[1].shape}, so they have no "
                 "difference. Select the same traces and times of both."
+            )
+        first, second = (panel[panel.dims[1]] for panel in shown)
+        if first.name != second.name or not np.allclose(first, second):
+            raise InputError(
+                "The panels lie at different times, so they have no difference. Select the same "
+                "times of both."
             )
         shown.append(shown[1].copy(data=shown[1].values - shown[0].values))
         titles.append("Difference")
@@ -188,7 +205,8 @@ def _panel(survey: xr.Dataset, midpoint: float | None, offset: float | None) -> 
 
 def _section_title(survey: xr.Dataset, panel: xr.DataArray) -> str:
     if "angle" in survey.dims:
-        return "Stack over angle"
+        angles = survey["angle"].values
+        return "Stack over angle" if angles.size > 1 else f"Angle {angles[0]:g} degrees"
     migrated = last_step(survey, "migrate") is not None
     return panels.describe(panel) or ("Migrated section" if migrated else "Stack")
 
@@ -237,4 +255,4 @@ def _spectrum(panel: xr.DataArray) -> xr.DataArray:
 def _taper(size: int, fraction: float) -> np.ndarray:
     """Return a window whose ends fall as a squared sine over this fraction of its length."""
     inward = np.minimum(np.arange(size) + 1, np.arange(size, 0, -1))
-    return np.sin(np.pi / 2 * np.minimum(inward / (fraction * size), 1)) ** 2
+    return ramp(inward, 0, fraction * size)

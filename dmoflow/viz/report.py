@@ -191,7 +191,7 @@ class _Report:
             for name, survey in stages.items():
                 gather, ax = panels.gather(survey, place), next(axes)
                 draw_traces(ax, gather, clip=98)
-                set_title(ax, f"{place:.0f} m\n{name}")
+                set_title(ax, f"{panels.metres(place)}\n{name}")
                 ax.label_outer()
                 measure = flatness(gather)
                 rows.append([f"{place:.0f}", name, *_flatness_cells(measure, name)])

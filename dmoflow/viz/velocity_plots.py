@@ -9,11 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
 from dmoflow._support.errors import InputError, suggest
-from dmoflow.survey.model import labelled
+from dmoflow.inversion.options import as_number
+from dmoflow.survey.model import axis, labelled
 from dmoflow.velocity.model import Velocity, VelocityLike
 from dmoflow.velocity.spec import as_velocity
 from dmoflow.viz.drawing import axes_or_new, colour_map, draw_image, label, set_title
-from dmoflow.viz.panels import describe
+from dmoflow.viz.panels import describe, metres
 
 _SCANNED = ("vnmo", "eta", "qw")
 _MARKED_PICKS = 30  # of a model with more times than this, only some are marked
@@ -30,7 +31,8 @@ def plot_semblance(
     """Plot a coherence panel against time and `vnmo`, `eta` or `qw`, with a model's picks on it.
 
     Picks that have an uncertainty get bars of one standard deviation. A joint scan shows the best
-    over eta at each velocity, and a scan of many midpoints its central one.
+    over eta at each velocity, and a scan of many midpoints its central one. One time of
+    a joint scan, `panel.sel(time=t, method="nearest")`, shows eta against velocity.
     """
     panel = _flat(panel)
     name = str(panel.dims[0])
@@ -70,9 +72,9 @@ def plot_velocity(
     times = _span(model.time, survey, "time", 0.0)
     if midpoint is not None or model.midpoint.size == 1:
         ax = axes_or_new(ax, (3.5, 6))
-        place = model.midpoint[0] if midpoint is None else midpoint
+        place = model.midpoint[0] if midpoint is None else as_number("midpoint", midpoint)
         _draw_profile(ax, model, field, place, times)
-        where = "" if midpoint is None else f"Midpoint {midpoint:.0f} m"
+        where = "" if midpoint is None else f"Midpoint {metres(place)}"
     else:
         ax = axes_or_new(ax, (9, 5))
         values = _field(model, field, _span(model.midpoint, survey, "midpoint"), times)
@@ -86,28 +88,34 @@ def plot_velocity(
 
 
 def _flat(panel: xr.DataArray) -> xr.DataArray:
-    """Return a scan as (trial value, time), computed and with units."""
-    scanned = [name for name in _SCANNED if name in getattr(panel, "dims", ())]
-    if not scanned or "time" not in panel.dims:
+    """Return a scan as (trial value, time), or at one time as (vnmo, eta), with units."""
+    dims = panel.dims if isinstance(panel, xr.DataArray) else ()
+    shown = [name for name in _SCANNED if name in dims]
+    shown = [*shown[:1], "time"] if "time" in dims else shown
+    if len(shown) != 2:
         raise InputError(
             "plot_semblance takes a panel on time and vnmo, eta or qw, as scan_velocity returns."
         )
-    if "midpoint" in panel.dims:
+    if panel.size == 0:
+        raise InputError("The panel is empty. Select a range that holds data.")
+    if "midpoint" in dims:
         panel = panel.isel(midpoint=panel.sizes["midpoint"] // 2)
-    panel = panel.max([dim for dim in panel.dims if dim not in (scanned[0], "time")])
-    panel = panel.transpose(scanned[0], "time").sortby(scanned[0]).compute()
-    return labelled(panel.to_dataset(name="semblance"))["semblance"]
+    panel = panel.max([dim for dim in panel.dims if dim not in shown])
+    scan = labelled(panel.transpose(*shown).sortby(shown).compute().to_dataset(name="semblance"))
+    if "time" in dims:
+        axis(scan, "time")  # refuses uneven times, which would be drawn in the wrong place
+    return scan["semblance"]
 
 
 def _even(panel: xr.DataArray) -> xr.DataArray:
     """Resample trial values, which may be evenly spaced in slowness, to a fine, regular axis."""
-    trials = panel[panel.dims[0]]
-    if trials.size < 2:
-        return panel
-    even = np.linspace(trials.values[0], trials.values[-1], max(trials.size, 300))
-    result = panel.interp({trials.name: even})
-    result[trials.name].attrs = trials.attrs
-    return result
+    for name in panel.dims:
+        trials = panel[name]
+        if name in _SCANNED and trials.size > 1:
+            even = np.linspace(trials.values[0], trials.values[-1], max(trials.size, 300))
+            panel = panel.interp({name: even})
+            panel[name].attrs = trials.attrs
+    return panel
 
 
 def _span(knots: np.ndarray, survey: xr.Dataset | None, name: str, *ends: float) -> np.ndarray:
@@ -156,6 +164,10 @@ def _draw_profile(ax: Axes, model: Velocity, name: str, midpoint: float, times: 
 def _draw_picks(ax: Axes, model: Velocity, name: str, panel: xr.DataArray) -> None:
     place = np.array([panel["midpoint"] if "midpoint" in panel.coords else model.midpoint.mean()])
     times = panel["time"].values
+    if "time" not in panel.dims:
+        pick = (_field(model, str(dim), place, times[None])[0] for dim in panel.dims)
+        ax.plot(*pick, "wo", markeredgecolor="black")
+        return
     outline = [withStroke(linewidth=2.6, foreground="black")]
     ax.plot(_field(model, name, place, times)[0], times, "w", lw=1.2, path_effects=outline)
     marked = model.time[:: math.ceil(model.time.size / _MARKED_PICKS)]
