@@ -66,7 +66,7 @@ def test_exact_tables_are_summed_within_one_per_cent(velocity, offset):
     survey = corrected(noise((1, 48, 250), 100), [offset], law="exact")
     found = dmoflow.dmo(survey, velocity).amplitude.values[0]
     model, time = dmoflow.Velocity(**velocity), Axis(0, 0.004, 250)
-    table = Operator("exact", model, "black", None, None, time, 12.5).table(0, offset)
+    table = Operator("exact", model, "black", None, None, time, 12.5).table(offset)
     section = survey.amplitude.values[0]
     expected = plain_dmo(
         section, time.values, 12.5, table_law(table), table.limit.max(), model.wave

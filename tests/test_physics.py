@@ -149,7 +149,7 @@ def exact_operator(velocity, offset, tn, slopes):
     """Return g, t0 and dy of the exact table at one time, for signed slopes."""
     model = dmoflow.Velocity(**velocity)
     operator = Operator("exact", model, "black", None, None, Axis(0, 0.004, 1001), 12.5)
-    table = operator.table(0, offset)
+    table = operator.table(offset)
     row = np.searchsorted(table.time, tn) + np.array([-2, -1, 0, 1])
 
     def at(values, p):

@@ -9,7 +9,7 @@ import numpy as np
 
 from dmoflow.kernels.compile import kernel
 from dmoflow.kernels.lanes import LANES, aligned_zeros
-from dmoflow.physics.dmo_table import GUARD, DmoTable, landing
+from dmoflow.physics.dmo_table import GUARD, STEEPEST_NODE, DmoTable, landing
 
 ENTRY = 3 * LANES  # floats for one block at one slope: g at its centre, half dg/dtn, the weight
 
@@ -53,6 +53,15 @@ def make_plan(
     tn = law.time[:, None] / interval
     shift = np.where(coarse.weight > 0.01, lands - tn, 0)
     before, after = (np.clip(sign * shift, 0, samples).max((0, 2)) for sign in (-1, 1))
+    if law.rough:
+        # A jump in g spans few slopes and carries little energy, so it should not set the cost.
+        # Allow for a few times what a uniform medium with this much DMO would need.
+        excess = (
+            np.abs(coarse.excess[..., : STEEPEST_NODE // _COARSE + 1]).max((0, 2)) / interval**2
+        )
+        square = tn[:, 0] ** 2 + excess
+        uniform = tn[:, 0] - tn[:, 0] ** 2 / np.sqrt(square)
+        before, after = np.minimum(before, 1.8 * uniform), np.minimum(after, 0.3 * uniform)
     before += 1.5 * np.sqrt(before)  # the Fresnel zone at the end of the operator
 
     # What a straight phase and a constant weight leave out, over a block of one sample.
@@ -62,6 +71,9 @@ def make_plan(
     chirp = (np.abs(bend) * np.pi * frequency * wanted).max((0, 2)) / np.sqrt(180)
     inside = slope[::_COARSE] <= np.append(limit[1:], limit[-1])[:, None]
     fade = (np.abs(np.gradient(coarse.weight, node, axis=1)) * inside).max((0, 2)) / np.sqrt(12)
+    if law.rough:
+        chirp = np.minimum(chirp, 2 * excess / square**1.5 * np.pi * 0.25 / np.sqrt(180))
+        fade = np.minimum(fade, excess / (square * tn[:, 0]) / np.sqrt(12))
     error = np.hypot(chirp[:, None] * _BLOCKS**2, fade[:, None] * _BLOCKS)
     block = np.where(error < _TOLERANCE, _BLOCKS, 2).max(1)
 

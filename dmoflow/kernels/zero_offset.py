@@ -132,27 +132,13 @@ def touch_isochrons(
 
 
 @kernel
-def fill_slopes(traced: np.ndarray, slope: np.ndarray, stride: int) -> np.ndarray:
-    """Interpolate G^2 - tn^2 from every `stride`th slope to all, and continue it past the rays."""
-    excess = np.zeros((traced.shape[0], slope.size))
-    ratio = np.zeros(traced.shape[1])
-    for n in range(traced.shape[0]):
-        last = 0
-        while last + 1 < traced.shape[1] and not np.isnan(traced[n, last + 1]):
-            last += 1
-            ratio[last] = traced[n, last] / slope[last * stride] ** 2
-        if last < 4:
-            continue
-        end = last * stride
-        for j in range(1, end + 1):
-            # A cubic through the four nearest values of excess / p^2, which is nearly constant.
-            i = min(max(j // stride - 1, 1), last - 3)
-            s = j / stride - i
-            near = (s - 2) * (s - 3) * (ratio[i + 1] * s / 2 - ratio[i] * (s - 1) / 6)
-            far = s * (s - 1) * (ratio[i + 3] * (s - 2) / 6 - ratio[i + 2] * (s - 3) / 2)
-            excess[n, j] = (near + far) * slope[j] ** 2
-        rate = (excess[n, end] - excess[n, end - 1]) / (slope[end] ** 2 - slope[end - 1] ** 2)
-        rate = min(max(rate, 0.0), 3 * abs(ratio[last]))
-        for j in range(end + 1, slope.size):
-            excess[n, j] = excess[n, end] + rate * (slope[j] ** 2 - slope[end] ** 2)
-    return excess
+def hold_ratio(excess: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """Return excess / p^2, which is nearly constant, for p > 0. It is held where no ray exists."""
+    ratio = np.empty((excess.shape[0], slope.size - 1))
+    for n in range(excess.shape[0]):
+        held = 0.0
+        for j in range(1, slope.size):
+            if not np.isnan(excess[n, j]):
+                held = excess[n, j] / slope[j] ** 2
+            ratio[n, j - 1] = held
+    return ratio

@@ -23,7 +23,7 @@ GUARD = ((SLOPE_NODES - 1) / STEEPEST_NODE) ** 2
 
 _LEAST_A_SQUARED = 0.1  # with negative D, A^2 passes through zero at early times
 _GREATEST_WEIGHT = 10.0  # Bleistein's grows without bound toward time zero
-_FASTEST_SLOPE = 1.6  # times the slope that the effective velocity allows
+_FASTEST_SLOPE = 1.3  # times the slope that the effective velocity allows
 
 
 class DmoTable(NamedTuple):
@@ -35,6 +35,8 @@ class DmoTable(NamedTuple):
     point: np.ndarray  # chi at each time, m
     excess: np.ndarray  # G^2 - tn^2, s^2
     weight: np.ndarray
+    # Rays through layers: g may jump where a reflection point crosses a step in velocity.
+    rough: bool
 
 
 def slope_nodes(steepest: float) -> np.ndarray:
@@ -75,6 +77,7 @@ def make_table(
     excess: np.ndarray,
     jacobian: Jacobian,
     point: np.ndarray | None = None,
+    rough: bool = False,
 ) -> DmoTable:
     """Add the weights to a law's G^2 - tn^2, and continue it smoothly past the steepest slope.
 
@@ -96,6 +99,11 @@ def make_table(
         drift = 2 * sign * slope * np.gradient(point, time)[:, None]
         hale = np.clip(np.gradient(total, time, axis=1) - drift, 0.02, 2)
         black = np.clip(np.gradient(total - slope * rate, time, axis=1), 0, 2)
+    if rough:
+        # At a jump the derivatives mean nothing. Keep them near those of a uniform medium.
+        hale, black = np.clip(hale, 0.7 * tn / total, 1.3), np.clip(black, 0.7, 1.4)
+        uniform = np.abs(excess) / (np.maximum(slope, slope[1]) * total)
+        rate = np.clip(rate, 0.3 * uniform, 2 * uniform)
     weight = hale if jacobian == "hale" else black if jacobian == "black" else black / hale**2
     weight = np.clip(weight, 0, _GREATEST_WEIGHT)
     if ratio.min() < 3 * _LEAST_A_SQUARED:
@@ -113,7 +121,7 @@ def make_table(
     total = np.where(beyond > 0, np.maximum(at_limit(total) + at_limit(rate) * beyond, 0), total)
     weight = np.where(beyond > 0, at_limit(weight), weight) * guard_taper(slope / limit[:, None])
     point = np.zeros_like(time) if point is None else point
-    return DmoTable(time, slope, limit, point, total**2 - tn**2, weight)
+    return DmoTable(time, slope, limit, point, total**2 - tn**2, weight, rough)
 
 
 def guard_taper(relative_slope: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ class Operator:
     """An f-k DMO operator on a survey's grid. Workers cache its tables by its value."""
 
     name: str
-    velocity: Velocity
+    velocity: Velocity  # tables are made from its first profile
     jacobian: Jacobian
     max_dip: float | None
     vnmo_table: tuple[tuple[float, ...], tuple[float, ...]] | None  # p (s/m) and Vnmo (m/s)
@@ -32,23 +32,23 @@ class Operator:
         """Samples kept before a delayed trace until it is filtered, so that no cut rings."""
         return 128 if self.time.start > 0 else 0
 
-    def table(self, place: float, offset: float, earliest: float = 0.0) -> DmoTable:
-        """Return one offset's (m) table under one midpoint (m), from the time `earliest` (s) on."""
-        time, slope, limit, law = _profile(self, place)
+    def table(self, offset: float, earliest: float = 0.0) -> DmoTable:
+        """Return one offset's (m) table, from the time `earliest` (s) on."""
+        time, slope, limit, law = _profile(self)
         rows = slice(int(np.clip(np.searchsorted(time, earliest) - 2, 0, time.size - 4)), None)
         grid = time[rows], slope, limit[rows]
         if isinstance(law, ExactLaw):
             excess, point = law.excess(offset / 2, rows)
-            return make_table(*grid, excess, self.jacobian, point)
+            return make_table(*grid, excess, self.jacobian, point, law.layered)
         return make_table(*grid, offset**2 * law[None, rows], self.jacobian)
 
-    def steepest(self, place: float) -> float:
+    def steepest(self) -> float:
         """Return the steepest slope that is kept at any time, in samples per trace."""
-        return 2 * _profile(self, place).limit.max() * self.spacing / self.time.step
+        return 2 * _profile(self).limit.max() * self.spacing / self.time.step
 
-    def plan(self, place: float, offset: float, first: int) -> Plan:
+    def plan(self, offset: float, first: int) -> Plan:
         """Return the kernel's plan for a section whose signal starts at sample `first`."""
-        return _plan(self, place, offset if self.velocity.wave == "ps" else abs(offset), first)
+        return _plan(self, offset if self.velocity.wave == "ps" else abs(offset), first)
 
 
 class _Profile(NamedTuple):
@@ -59,17 +59,17 @@ class _Profile(NamedTuple):
 
 
 @functools.lru_cache(64)
-def _plan(operator: Operator, place: float, offset: float, first: int) -> Plan:
+def _plan(operator: Operator, offset: float, first: int) -> Plan:
     (start, step, samples), lead = operator.time, operator.lead
-    table = operator.table(place, offset, start + first * step)
+    table = operator.table(offset, start + first * step)
     return make_plan(
         table, start - lead * step, step, operator.spacing, lead + first, lead + samples
     )
 
 
 @functools.lru_cache(32)
-def _profile(operator: Operator, place: float) -> _Profile:
-    layers = operator.velocity.layers(place, operator.time.end)
+def _profile(operator: Operator) -> _Profile:
+    layers = operator.velocity.layers(0, operator.time.end)
     bases = table_layers(layers)
     time = layers.time[bases]
     if operator.name == "hale":
@@ -81,13 +81,11 @@ def _profile(operator: Operator, place: float) -> _Profile:
     slope = slope_nodes(limit.max())
     if operator.name == "exact":
         return _Profile(time, slope, limit, ExactLaw(layers, bases, slope))
-    factor = _factor(operator, place, layers, bases, slope)
+    factor = _factor(operator, layers, bases, slope)
     return _Profile(time, slope, limit, np.broadcast_to(factor, (time.size, slope.size)))
 
 
-def _factor(
-    operator: Operator, place: float, layers: Layers, bases: np.ndarray, slope: np.ndarray
-) -> np.ndarray:
+def _factor(operator: Operator, layers: Layers, bases: np.ndarray, slope: np.ndarray) -> np.ndarray:
     """Return D(tn, p) of one of the laws that pair with hyperbolic NMO."""
     time = layers.time[bases]
     if operator.name == "hale":
@@ -101,7 +99,7 @@ def _factor(
         curve = CubicSpline(p**2, 1 / vnmo[0] ** 2 - 1 / vnmo**2)
         beyond = np.maximum(slope**2 - p[-1] ** 2, 0)
         return curve(slope**2 - beyond) + curve(p[-1] ** 2, 1) * beyond
-    vnmo, eta = (values.T for values in operator.velocity.effective(place, time))
+    vnmo, eta = (values.T for values in operator.velocity.effective(0, time))
     # The effective medium keeps the local ratios of the vertical velocities to Vnmo.
     vp0, vs0 = (vnmo * (v / layers.vnmo)[bases, None] for v in (layers.vp0, layers.vs0))
     if operator.name == "vti-weak":

@@ -1,15 +1,18 @@
 """Cut a line into zones within which one DMO operator serves."""
 
+from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from dmoflow.physics.moveout import vti_factor
+from dmoflow.steps.dmo_laws import Operator
 from dmoflow.survey.model import Axis
 from dmoflow.velocity.model import Velocity
 
 RAMP = 32  # midpoints over which one zone gives way to the next
-_SHORTEST = 96  # midpoints
+_SHORTEST = 96, 480  # midpoints, on a short line and a long one: each zone costs tables and a halo
 # What may change across a zone: the DMO of a steep dip at the farthest offset that is not muted,
 # the velocity (which sets the steepest slope), and the conversion point.
 _SAMPLES, _VELOCITY, _MIDPOINTS = 1.5, 0.1, 1.0
@@ -20,12 +23,13 @@ class Zone(NamedTuple):
 
     start: float  # midpoint index; infinite at the ends of the line
     stop: float
-    place: float  # m; where its velocity is taken
+    operator: Operator  # with its mean velocity
 
 
-def zones_of(velocity: Velocity, midpoint: Axis, time: Axis, farthest: float) -> tuple[Zone, ...]:
+def zones_of(operator: Operator, midpoint: Axis, farthest: float) -> tuple[Zone, ...]:
     """Return the zones for offsets up to `farthest` (m). They do not depend on the tiles."""
-    cuts = [0]
+    velocity, time, cuts = operator.velocity, operator.time, [0]
+    shortest = np.clip(midpoint.size // 4, *_SHORTEST)
     if velocity.midpoint.size > 1:
         cells = np.arange(0, midpoint.size, RAMP)
         places = midpoint.start + midpoint.step * cells
@@ -33,14 +37,13 @@ def zones_of(velocity: Velocity, midpoint: Axis, time: Axis, farthest: float) ->
         low = high = states[0]
         for cell, state in zip(cells.tolist(), states, strict=True):
             low, high = np.minimum(low, state), np.maximum(high, state)
-            room = min(cell - cuts[-1], 2 * (midpoint.size - cell)) >= _SHORTEST
+            room = min(cell - cuts[-1], 2 * (midpoint.size - cell)) >= shortest
             if room and (high - low).max() > 1:
                 cuts.append(cell)
                 low = high = state
-    centres = midpoint.start + midpoint.step * (np.add(cuts, [*cuts[1:], midpoint.size - 1]) / 2)
-    # Every place is alike beyond the model's ends, and then tables can be shared.
-    places = np.clip(centres, velocity.midpoint[0], velocity.midpoint[-1])
-    return tuple(map(Zone, [-np.inf, *cuts[1:]], [*cuts[1:], np.inf], places.tolist()))
+    edges = midpoint.start + midpoint.step * np.array([*cuts, midpoint.size - 1])
+    means = (replace(operator, velocity=velocity._averaged(*span)) for span in pairwise(edges))
+    return tuple(map(Zone, [-np.inf, *cuts[1:]], [*cuts[1:], np.inf], means))
 
 
 def _states(

@@ -103,7 +103,7 @@ class _Sum:
 
     def _add(self, zone: Zone, traces: np.ndarray, start: int, offset: float) -> None:
         """Add the traces of one section and zone, which begin at the midpoint `start`."""
-        operator, (source, output) = self.stage.operator, self._spans(zone)
+        operator, (source, output) = zone.operator, self._spans(zone)
         traces = np.ascontiguousarray(traces).view()
         traces.flags.writeable = False  # one compiled signature, whoever owns the array
         first = first_signal(traces)
@@ -121,12 +121,12 @@ class _Sum:
         gain = (smooth_step(rise) - smooth_step(fall)).astype(np.float32)
         spectra[zone].take(traces, gain, first, start - source.start)
         highest = (1 + 2 * FREQUENCY_TAPER) * self.stage.highest
-        add_dmo(spectra[zone], operator.plan(zone.place, offset, first), highest, self.totals[zone])
+        add_dmo(spectra[zone], operator.plan(offset, first), highest, self.totals[zone])
 
     def finish(self) -> None:
         for zone, total in self.totals.items():
             source, output = self._spans(zone)
-            total.keep_slopes(self.stage.operator.steepest(zone.place), self.stage.highest)
+            total.keep_slopes(zone.operator.steepest(), self.stage.highest)
             rows = slice(output.start - self.run.start, output.stop - self.run.start)
             total.add_to(self.section[rows], output.start - source.start)
 
@@ -147,9 +147,12 @@ def fk_stage(
 ) -> Dmo:
     """Return the stage for a survey's offsets (m) and midpoints."""
     farthest = float(np.abs(offset).max())
-    zones = zones_of(operator.velocity, midpoint, operator.time, farthest)
+    zones = zones_of(operator, midpoint, farthest)
     highest = 0.5 if max_frequency is None else min(max_frequency * operator.time.step, 0.5)
-    reach = _reach(operator, farthest, stretch_mute)
+    extremes = (
+        pick(zones, key=lambda zone: zone.operator.velocity.eta.mean()) for pick in (min, max)
+    )
+    reach = max(_reach(zone.operator, farthest, stretch_mute) for zone in set(extremes))
     filters = operator.max_dip is not None or max_frequency is not None
     shifts = None
     if operator.velocity.wave == "ps":
@@ -160,13 +163,12 @@ def fk_stage(
 def _reach(operator: Operator, farthest: float, stretch_mute: float | None) -> float:
     """Return the largest move along the line over the offset. In VTI media it can exceed a half."""
     velocity, reach = operator.velocity, 0.0
-    extremes = {velocity.eta.max(1).argmax(), velocity.eta.min(1).argmin()}
-    for place in velocity.midpoint[sorted(extremes)].tolist():
-        for offset in (max(farthest, 1.0), max(farthest, 1.0) / 4):
-            earliest = 0.0
-            if stretch_mute is not None and velocity.wave == "pp":
-                earliest = offset / (1.5 * velocity.vnmo.max() * np.sqrt(stretch_mute**2 - 1))
-            table = operator.table(place, offset, earliest)
-            live = table.weight > 0.2
-            reach = max(reach, np.abs(landing(table)[2][live]).max(initial=0) / offset)
+    for offset in (max(farthest, 1.0), max(farthest, 1.0) / 4):
+        earliest = 0.0
+        if stretch_mute is not None and velocity.wave == "pp":
+            earliest = offset / (1.5 * velocity.vnmo.max() * np.sqrt(stretch_mute**2 - 1))
+        table = operator.table(offset, earliest)
+        moves = np.abs(landing(table)[2][table.weight > 0.2]) / offset
+        # A jump in a rough table is no move.
+        reach = max(reach, np.quantile(np.append(moves, 0), 0.97 if table.rough else 1))
     return min(reach, 1.5)

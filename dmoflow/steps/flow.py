@@ -122,9 +122,7 @@ def apply_stage(
     columns = ((sum(flow.chunks[0]),), flow.chunks[1])
     for name in stage.writes:
         header = _array(flow, f"{name}-{token}", name, columns, None)
-        arrays[name] = (
-            header.rechunk(flow.chunks) if _are_few(flow.chunks) else header
-        )
+        arrays[name] = header.rechunk(flow.chunks) if _are_few(flow.chunks) else header
 
     result = survey
     if offset is not None:

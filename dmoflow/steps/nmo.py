@@ -61,6 +61,11 @@ def nmo(
         raise InputError("nmo needs at least two samples, and times after zero. Check the delay.")
     if model.wave == "ps" and law in ("eta", "muir"):
         raise InputError(f"nmo: the {law} law is for P waves. For wave: ps, use law: exact.")
+    if stretch_mute is not None and 10 < stretch_mute <= 100:
+        warn(
+            f"nmo: a stretch_mute of {stretch_mute:g} mutes almost nothing. It is a ratio: for "
+            f"{stretch_mute:g} per cent, give {1 + stretch_mute / 100:g}."
+        )
     if law == "exact":
         check_picks(model, time.end)
     if applied is not None and applied["law"] not in (None, law):

@@ -15,7 +15,7 @@ from numcodecs import blosc
 
 from dmoflow._support.errors import RunError
 from dmoflow._support.paths import shown
-from dmoflow.survey.storage import checksum, failing_as, get, get_json, is_intact, put
+from dmoflow.survey.storage import borrow, checksum, failing_as, get_json, is_intact, put
 
 # Zarr v3's description of what `ChunkedArray` writes; docs/performance.md says why this codec.
 COMPRESSORS = (
@@ -106,13 +106,10 @@ class ChunkedArray:
         key = self.key(index)
         with failing_as(self.store, f"read chunk {key}"):
             try:
-                stored = get(f"{self.store}/{key}")
+                stored = borrow(f"{self.store}/{key}")
             except FileNotFoundError:
                 return f"chunk {key} is missing"
-        packed, size = (
-            memoryview(stored)[:-4],
-            math.prod(self.chunks) * np.dtype(self.dtype).itemsize,
-        )
+        packed, size = stored.data[:-4], math.prod(self.chunks) * np.dtype(self.dtype).itemsize
         # Bytes 4 to 8 of a Blosc header hold the decoded size.
         if not is_intact(stored) or packed[4:8] != size.to_bytes(4, "little"):
             return f"chunk {key} is corrupt (bad checksum)"

@@ -5,18 +5,21 @@ import json
 import os
 import re
 import shutil
+import threading
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import google_crc32c
+import numpy as np
 
 from dmoflow._support.errors import DmoflowError, RunError
 from dmoflow._support.paths import PathLike, absolute, filesystem, is_url, shown
 
 SCRATCH = ".tmp"  # the folder, in a store that is being written, for files that are not yet whole
 _RESIDUE = 0x48674BC7  # the CRC-32C of any bytes followed by their own
+_THREAD = threading.local()
 
 _FIXES = {
     errno.ENOSPC: "The disk is full: free some space, and run again.",
@@ -61,7 +64,7 @@ def checksum(data: bytes) -> bytes:
     return int(google_crc32c.value(data)).to_bytes(4, "little")
 
 
-def is_intact(stored: bytes) -> bool:
+def is_intact(stored: bytes | np.ndarray) -> bool:
     """Tell whether bytes end in the checksum of the rest, without copying them."""
     return len(stored) > 4 and google_crc32c.value(stored) == _RESIDUE
 
@@ -73,6 +76,20 @@ def get(path: str) -> bytes:
         return fs.cat_file(inner)
     with open(path, "rb") as file:
         return file.read()
+
+
+def borrow(path: str) -> np.ndarray:
+    """Return a file's bytes in memory that this thread's next call reuses.
+
+    For a chunk in the page cache, fresh memory costs more in page faults than the read itself.
+    """
+    if is_url(path):
+        return np.frombuffer(get(path), np.uint8)
+    with open(path, "rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        if size > len(getattr(_THREAD, "memory", ())) or not size:
+            _THREAD.memory = np.empty(size, np.uint8)
+        return _THREAD.memory[: file.readinto(_THREAD.memory[:size])]
 
 
 def get_json(path: str) -> dict[str, Any] | None:

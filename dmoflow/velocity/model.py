@@ -109,6 +109,18 @@ class Velocity:
             return layers_from_interval(self.time, profile, end_time, self.wave == "ps")
         return layers_from_effective(self.time, profile, end_time)
 
+    def _averaged(self, start: float, stop: float) -> "Velocity":
+        """Return the one profile that is the mean between two midpoints."""
+        if self.midpoint.size == 1:
+            return self
+        left, right, weight = self._neighbours(np.linspace(start, stop, 33))
+        means: dict[str, Any] = {
+            key: (grid[left] + weight[:, None] * (grid[right] - grid[left])).mean(axis=0)
+            for key, grid in self._grids.items()
+            if not key.endswith("_error")
+        }
+        return Velocity(time=self.time, interval=self.interval, wave=self.wave, **means)
+
     def to_dataset(self) -> xr.Dataset:
         """Return the values as given, on (midpoint, time), for plotting or saving."""
         dataset = labelled(

@@ -1,10 +1,12 @@
 """Ray-traced moveout of a velocity profile: the tables of `exact` NMO and DMO."""
 
+import functools
+
 import numpy as np
 
 from dmoflow.kernels.rays import flat_times, trace_leg
 from dmoflow.kernels.zero_offset import (
-    fill_slopes,
+    hold_ratio,
     normal_rays,
     touch_isochrons,
     zero_offset_excess,
@@ -15,6 +17,7 @@ from dmoflow.physics.layers import Layers
 _DEPTH_SPACING = 0.035  # between a DMO table's times, as a fraction of the time
 _STEP = 0.03  # a relative change of velocity between layers that gets times of its own
 _SLOPE_STRIDE = 5  # rays are traced on every fifth slope of a table
+_TIME_SMOOTHING, _SLOPE_SMOOTHING = 0.04, 0.7  # as a fraction of the time; in traced slopes
 
 
 def table_layers(layers: Layers) -> np.ndarray:
@@ -52,9 +55,18 @@ class ExactLaw:
     def __init__(self, layers: Layers, bases: np.ndarray, slope: np.ndarray) -> None:
         down, up = (leg[bases] for leg in _legs(layers))
         self._geometry = down, up, np.cumsum(layers.thickness)[bases]
-        self._slope, self._converted = slope, layers.converted
+        self._converted = layers.converted
         self._traced = slope[: STEEPEST_NODE + 1 : _SLOPE_STRIDE].copy()
         self._normal = normal_rays(*self._geometry, self._traced)
+        # Thin layers make a staircase of a gradient, which rays near their turning point feel.
+        self.layered = layered = any(
+            np.ptp(values) > 1e-6 * np.abs(values).max() for values in layers[1:5]
+        )
+        level, nodes = np.log(layers.time[bases]), np.arange(1.0, self._traced.size)
+        self._in_time = _smoother(level, _TIME_SMOOTHING) if layered else np.eye(level.size)
+        self._to_slopes = _slope_interpolator(nodes.size, slope.size) * slope[:, None] ** 2
+        if layered:
+            self._to_slopes = self._to_slopes @ _smoother(nodes, _SLOPE_SMOOTHING)
 
     def excess(self, half_offset: float, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         """Return G^2 - tn^2 on (sign of p, time, slope) and the conversion point, for `rows`."""
@@ -69,7 +81,33 @@ class ExactLaw:
         excess, point, flat = zero_offset_excess(*rays)
         if self._converted:
             touch_isochrons(*rays, excess, point, flat)
-        return fill_slopes(excess[rows], self._slope, _SLOPE_STRIDE), point[rows]
+        return self._in_time[rows] @ hold_ratio(excess, self._traced) @ self._to_slopes.T, point[
+            rows
+        ]
+
+
+def _smoother(nodes: np.ndarray, width: float) -> np.ndarray:
+    """Return the matrix that fits a parabola about each node, with Gaussian weights of `width`."""
+    reach = np.maximum(width, np.gradient(nodes))[:, None]
+    distance = (nodes - nodes[:, None]) / reach
+    powers = np.stack([np.ones_like(distance), distance, distance**2], axis=1)
+    weighted = powers * np.exp(-0.5 * np.minimum(distance**2, 400))[:, None]
+    return np.linalg.solve(weighted @ powers.transpose(0, 2, 1), weighted)[:, 0]
+
+
+@functools.cache
+def _slope_interpolator(traced: int, slopes: int) -> np.ndarray:
+    """Return the matrix of cubics from the traced slopes after zero to all; linear beyond them."""
+    place = np.arange(slopes) / _SLOPE_STRIDE - 1
+    first = np.clip(place.astype(int) - 1, 0, traced - 4)
+    inside = np.minimum(place - first, 3)
+    powers = np.vander(inside, 4, increasing=True)
+    powers += (place - first - inside)[:, None] * [0, 1, 6, 27]
+    matrix = np.zeros((slopes, traced))
+    columns = first[:, None] + np.arange(4)
+    cubics = powers @ np.linalg.inv(np.vander(np.arange(4), increasing=True))
+    np.put_along_axis(matrix, columns, cubics, axis=1)
+    return matrix
 
 
 def _legs(layers: Layers) -> tuple[np.ndarray, np.ndarray]:
