@@ -91,17 +91,16 @@ def make_table(
     a_squared = np.maximum(ratio, _LEAST_A_SQUARED)
     total = tn * np.sqrt(a_squared)
     rate = np.gradient(total, axis=2) / np.gradient(slope)
-    if point is None:
-        hale = tn / total
-        black = (2 - 1 / a_squared) * hale
-    else:
+    hale = tn / total
+    black = (2 - 1 / a_squared) * hale
+    if point is not None:
         sign = np.array([1, -1])[: len(excess), None, None]
         drift = 2 * sign * slope * np.gradient(point, time)[:, None]
-        hale = np.clip(np.gradient(total, time, axis=1) - drift, 0.02, 2)
-        black = np.clip(np.gradient(total - slope * rate, time, axis=1), 0, 2)
+        # At a jump the derivatives mean nothing, so a rough table stays near the papers' weights.
+        bounds = [(0.7 * w, 1.3 * w) if rough else (0.01, 2) for w in (hale, np.abs(black))]
+        hale = np.clip(np.gradient(total, time, axis=1) - drift, *bounds[0])
+        black = np.clip(np.gradient(total - slope * rate, time, axis=1), *bounds[1])
     if rough:
-        # At a jump the derivatives mean nothing. Keep them near those of a uniform medium.
-        hale, black = np.clip(hale, 0.7 * tn / total, 1.3), np.clip(black, 0.7, 1.4)
         uniform = np.abs(excess) / (np.maximum(slope, slope[1]) * total)
         rate = np.clip(rate, 0.3 * uniform, 2 * uniform)
     weight = hale if jacobian == "hale" else black if jacobian == "black" else black / hale**2
