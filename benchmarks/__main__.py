@@ -6,9 +6,11 @@ import warnings
 from pathlib import Path
 
 import dmoflow
-from benchmarks import imaging, scale, speed, velocity
+from benchmarks import imaging, scale, speed, storage, velocity
 
-SUITES = {"speed": speed, "velocity": velocity, "imaging": imaging, "scale": scale}
+SUITES = {
+    suite.__name__.split(".")[1]: suite for suite in (speed, velocity, imaging, scale, storage)
+}
 
 
 def main() -> None:

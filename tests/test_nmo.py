@@ -102,3 +102,29 @@ def test_bad_velocities_are_refused(velocity, message):
 def test_nmo_twice_is_refused():
     with pytest.raises(dmoflow.InputError, match="already carry NMO"):
         dmoflow.nmo(dmoflow.nmo(gather(1.0, [500.0]), 2000), 2000)
+
+
+def test_one_selected_gather_keeps_its_shape():
+    survey = gather(ricker(TIME - 1), [0.0, 500])
+    found = dmoflow.nmo(survey.isel(midpoint=0), 2000)
+    assert found.amplitude.dims == ("offset", "time")
+    np.testing.assert_array_equal(found.amplitude, dmoflow.nmo(survey, 2000).amplitude[:, 0])
+
+
+def test_offsets_masked_by_where_are_left_out():
+    survey = gather(1.0, [0.0, 500])
+    section = dmoflow.stack(dmoflow.nmo(survey.where(survey.offset < 100), 2000))
+    np.testing.assert_allclose(section.amplitude, 1)
+
+
+@pytest.mark.parametrize(
+    ("selection", "message"), [({"offset": slice(0)}, "empty"), ({"time": 3}, "whole traces")]
+)
+def test_selections_without_traces_are_refused(selection, message):
+    with pytest.raises(dmoflow.InputError, match=message):
+        dmoflow.nmo(gather(1.0, [500.0]).isel(selection), 2000)
+
+
+def test_a_stretch_mute_in_per_cent_is_queried():
+    with pytest.warns(dmoflow.DmoflowWarning, match=r"give 1\.5"):
+        dmoflow.nmo(gather(1.0, [500.0]), 2000, stretch_mute=50)

@@ -101,9 +101,9 @@ def stacked(line):
         (lambda s: dmoflow.measure_slopes(s, [1, 2]), "midpoint must be one number"),
         (lambda s: dmoflow.scan_velocity(s, slope=np.nan), "slope"),
         (lambda s: dmoflow.scan_velocity_eta(s, windw=0.02), "Did you mean 'window'"),
-        (lambda s: dmoflow.migrate(stacked(s).isel(midpoint=3)), "range of midpoints"),
-        (lambda s: dmoflow.migrate(stacked(s).isel(time=300)), "of times"),
-        (lambda s: dmoflow.angle_gathers(s.isel(time=300), VELOCITY), "16 samples"),
+        (lambda s: dmoflow.migrate(stacked(s).isel(midpoint=3)), "two midpoints"),
+        (lambda s: dmoflow.migrate(stacked(s).isel(time=300)), "whole traces"),
+        (lambda s: dmoflow.angle_gathers(s.isel(time=300), VELOCITY), "whole traces"),
         (lambda s: dmoflow.refine_velocity(s.isel(time=300), VELOCITY), "16 samples"),
     ],
 )

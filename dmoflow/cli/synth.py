@@ -27,14 +27,12 @@ def command(
       offset: {start: 0, step: 100, count: 21}
       reflectors: [{depth: 1000}, {depth: 500, dip: 30}]
     """
-    from dmoflow.modelling.files import model_document
-    from dmoflow.modelling.synth import located_synth
+    from dmoflow.modelling.synth import synth
     from dmoflow.survey.export import export
     from dmoflow.survey.outputs import check_output, is_trace_file
     from dmoflow.survey.write import write_survey
 
-    document = model_document(model)
-    survey = located_synth(document.values, document.where)
+    survey = synth(model)
     check_output(store, [model])
     with computing(scheduler, workers):
         if is_trace_file(store):

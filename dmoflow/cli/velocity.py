@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from dmoflow.cli.options import Scheduler, Workers, computing
+from dmoflow.cli.trace_options import ingest_options, with_ingest_flags
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -20,6 +21,7 @@ def _number(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text)
 
 
+@with_ingest_flags
 def command(
     store: Annotated[str, typer.Argument(metavar="PATH", help="Gathers: a store or SEG-Y.")],
     table: Annotated[
@@ -42,6 +44,7 @@ def command(
     frequency: Annotated[float | None, _number("HZ", "The dominant frequency.")] = None,
     scheduler: Scheduler = None,
     workers: Workers = None,
+    **flags: Any,
 ) -> None:
     """Estimate Vnmo and eta from the data; print, save and draw the model."""
     given = locals()
@@ -50,13 +53,17 @@ def command(
     from dmoflow.inversion.estimate import EstimateOptions
     from dmoflow.pipeline.messages import printable
     from dmoflow.pipeline.products import write_file
-    from dmoflow.survey.ingest import read_survey
-    from dmoflow.survey.outputs import is_trace_file
+    from dmoflow.survey.ingest import names_store, read_survey
+    from dmoflow.velocity.files import check_target
     from dmoflow.viz import drawing, saving
 
     options = {key: given[key] for key in EstimateOptions.model_fields if given[key] is not None}
     kind = saving.picture_kind(plot) if plot is not None else "png"
-    survey = read_survey(store) if is_trace_file(store) else dmoflow.open_survey(store)
+    if table is not None:
+        check_target(table)
+    reading = ingest_options(flags)
+    stored = names_store(store, reading)
+    survey = dmoflow.open_survey(store) if stored else read_survey(store, **reading)
     if bandpass is not None:
         survey = dmoflow.bandpass(survey, low=bandpass[0], high=bandpass[1])
     if agc is not None:

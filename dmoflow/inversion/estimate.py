@@ -203,7 +203,8 @@ def _require_reflections(
         raise InputError(
             "estimate_velocity found no reflections that stand above the noise, between "
             f"{settings.min_velocity:g} and {settings.max_velocity:g} m/s. Check the offsets and "
-            "their units; try bandpass and agc first, or a longer aperture; or give the velocity."
+            "their units, and that the data carry no NMO; try bandpass and agc first, or a longer "
+            "aperture; or give the velocity."
         )
 
 

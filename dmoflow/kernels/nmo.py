@@ -7,6 +7,7 @@ import numpy as np
 from dmoflow.kernels.compile import kernel
 from dmoflow.kernels.lanes import LANES, aligned_zeros, dots, inlined, load, store
 from dmoflow.kernels.wavenumber import ramp
+from dmoflow.physics.windows import sinc_taps
 
 _FRACTIONS = 512  # of a sample, each with its own 16 weights
 _KAISER = 5.0  # the window that keeps the error under 1% up to 80% of Nyquist
@@ -16,11 +17,8 @@ _TAPER = 0.025  # the stretch mute fades in over this range of dt/dtn
 @functools.cache
 def sinc_weights() -> np.ndarray:
     """Return 16 weights for each fraction of a sample; the eighth is the sample at or before it."""
-    lag = np.arange(LANES) - (LANES // 2 - 1) - np.arange(_FRACTIONS)[:, None] / _FRACTIONS
-    weights = np.sinc(lag) * np.i0(_KAISER * np.sqrt(1 - (2 * lag / LANES) ** 2))
-    weights[0] = lag[0] == 0
-    table = aligned_zeros(weights.size)
-    table[:] = (weights / weights.sum(1, keepdims=True)).ravel()
+    table = aligned_zeros(_FRACTIONS * LANES)
+    table[:] = sinc_taps(np.arange(_FRACTIONS) / _FRACTIONS, LANES, _KAISER).ravel()
     return table
 
 

@@ -9,11 +9,6 @@ from dmoflow._support.document import Document, read_document
 from dmoflow._support.paths import PathLike, absolute, is_url
 
 
-def read_model(path: PathLike) -> Any:
-    """Return the values in a model's file."""
-    return model_document(path).values
-
-
 def model_document(path: PathLike) -> Document:
     """Return the values in a model's file, with the line of each."""
     document = read_document(path, "a model file")

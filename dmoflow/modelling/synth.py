@@ -15,10 +15,10 @@ from dask.base import tokenize
 from numpy.typing import ArrayLike
 
 from dmoflow._support.errors import InputError, warn
-from dmoflow._support.paths import PathLike, shown
+from dmoflow._support.paths import PathLike
 from dmoflow.kernels.fermat import RICKER_PERIODS, add_ricker
 from dmoflow.kernels.noise import QUANTILES, fill_random
-from dmoflow.modelling.files import read_model
+from dmoflow.modelling.files import model_document
 from dmoflow.modelling.geometry import Geometry, geometry_of
 from dmoflow.modelling.schema import Model, Noise, Reflector, Scatterer, Where, checked_model
 from dmoflow.modelling.wavefronts import event_times, has_cusps
@@ -52,12 +52,7 @@ def synth(model: Mapping[str, Any] | PathLike) -> xr.Dataset:
 
     Times come from Fermat's principle. Amplitudes are constant along each event.
     """
-    return located_synth(*_located(model))
-
-
-def located_synth(values: Any, where: Where) -> xr.Dataset:
-    """Do what `synth` does; `where` names the place of a wrong value in the model's file."""
-    line = _line(values, where)
+    line = _line(*_located(model))
     if line.velocity is not None and has_cusps(line.velocity, line.end_time):
         warn("The SV wavefront has cusps in this medium. Only one of its branches is modelled.")
     geometry, time = line.geometry, line.model.time
@@ -187,7 +182,8 @@ def _lazy(blocks: _Blocks, name: str, chunks: tuple, dtype: type) -> da.Array:
 
 def _located(model: Mapping[str, Any] | PathLike) -> tuple[Any, Where]:
     if isinstance(model, str | os.PathLike):
-        return read_model(model), lambda _: shown(model)
+        document = model_document(model)
+        return document.values, document.where
     return model, lambda _: "model"
 
 

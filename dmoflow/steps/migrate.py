@@ -87,8 +87,6 @@ def _as_section(survey: xr.Dataset) -> xr.Dataset:
     dims = survey["amplitude"].dims
     if "depth" in dims:
         raise InputError("migrate needs a stack in time, but the data are already a depth image.")
-    if not {"midpoint", "time"} <= set(dims):
-        raise InputError("migrate needs a range of midpoints and of times. Select with slices.")
     if last_step(survey, "migrate") is not None:
         raise InputError("The data are already migrated. Start from the stack.")
     if "offset" in survey.coords:

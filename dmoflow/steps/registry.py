@@ -82,13 +82,31 @@ def step(function: Function) -> Function:
         except pydantic.ValidationError as error:
             raise InputError(f"{name}: {explain(error)}") from None
         velocity = {"velocity": given["velocity"]} if "velocity" in given else {}
-        result = function(survey, **velocity, **dict(values))
+        _require_traces(survey, name)
+        one_gather = "midpoint" in survey.coords and "midpoint" not in survey.dims
+        result = function(_as_line(survey) if one_gather else survey, **velocity, **dict(values))
+        if one_gather:
+            result = result.isel(midpoint=0)
         if len(history(result)) == len(history(survey)):
             result = with_step(result, name, values.model_dump(mode="json"))
         return labelled(result)
 
     _STEPS[name] = Step(name, checked, schema, "velocity" in signature.parameters)
     return cast(Function, checked)
+
+
+def _require_traces(survey: xr.Dataset, name: str) -> None:
+    for dim, size in survey.variables["amplitude"].sizes.items():
+        if size == 0:
+            raise InputError(f"The survey's {dim} axis is empty. Select a range that holds data.")
+    if not {"time", "depth"} & set(survey.variables["amplitude"].dims):
+        raise InputError(f"{name} needs whole traces. Select one time after it, not before.")
+
+
+def _as_line(gather: xr.Dataset) -> xr.Dataset:
+    """Give back the midpoint dimension that selecting one gather dropped."""
+    order = [dim for dim in ("angle", "offset") if dim in gather.dims]
+    return gather.expand_dims("midpoint").transpose(*order, "midpoint", ...)
 
 
 def explain(error: pydantic.ValidationError) -> str:

@@ -150,6 +150,9 @@ def trace_arrays(survey: xr.Dataset) -> dict[str, Any]:
         for name, variable in survey.variables.items()
         if set(variable.dims) == set(GATHER_DIMS[:2]) and name not in survey.coords
     }
+    if "fold" in headers and headers["fold"].dtype.kind == "f":
+        # Dataset.where leaves NaN in the cells that it empties.
+        headers["fold"] = np.nan_to_num(headers["fold"]).astype(np.int32)
     return {
         "fold": np.broadcast_to(np.int32(1), shape),
         "trace_offset": np.broadcast_to(offsets[:, None], shape),

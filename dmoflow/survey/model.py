@@ -35,7 +35,7 @@ _LABELS = {
 
 # A chunk of about this size is large enough for object storage and small enough that a single
 # gather, which needs a whole column of chunks, shows at once.
-_CHUNK_BYTES = 2_000_000
+_CHUNK_BYTES = 4_000_000
 CHUNK_MIDPOINTS = 128
 
 

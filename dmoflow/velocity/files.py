@@ -107,7 +107,7 @@ def write_velocity(
     replaced only if it is a velocity file.
     """
     model = as_velocity(velocity, survey)
-    _check_target(path)
+    check_target(path)
     is_par_file = shown(path).lower().endswith(".par")
     text = format_par(model, survey) if is_par_file else _format_table(model)
     with replacing(path) as file:
@@ -247,7 +247,8 @@ def _format_table(model: Velocity) -> str:
     return "".join(",".join(line) + "\n" for line in lines)
 
 
-def _check_target(path: PathLike) -> None:
+def check_target(path: PathLike) -> None:
+    """Refuse to write over anything but a velocity file."""
     fs, inner = filesystem(path)
     with reading(path):
         if not fs.exists(inner) or (fs.isfile(inner) and not fs.size(inner)):

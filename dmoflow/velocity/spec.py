@@ -38,7 +38,7 @@ def as_velocity(velocity: VelocityLike, survey: xr.Dataset | None = None) -> Vel
         velocity = {"file": velocity}
     if not isinstance(velocity, Mapping):
         return Velocity(velocity)
-    keys = {str(key): value for key, value in velocity.items()}
+    keys: dict[str, Any] = {str(key): value for key, value in velocity.items()}
     if "file" in keys:
         from dmoflow.velocity.files import read_velocity
 

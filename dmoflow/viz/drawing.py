@@ -110,7 +110,7 @@ def draw_traces(
     if style not in ("density", "wiggle"):
         raise InputError(f"There is no style '{style}'. {suggest(style, ('density', 'wiggle'))}")
     level = level or clip_level(panel.values, clip)
-    if style == "wiggle":
+    if style == "wiggle" or panel.shape[0] == 1:  # one trace has no width to shade
         _draw_wiggles(ax, live_traces(panel), level)
         label_axes(ax, panel)
     else:

@@ -92,7 +92,7 @@ class _Report:
         told = (self.record or last_step(self.output, "ingest") or {}).get("warnings") or []
         notes = [page.warning(text) for text in told]
         if self.record:
-            self.figures["warnings"] = str(len(notes))
+            self.figures["warning" if len(notes) == 1 else "warnings"] = str(len(notes))
             self.figures["seconds"] = f"{self.record.get('seconds', 0):.1f}"
         if self.record.get("status") in ("failed", "stopped"):
             reason = f"The last run {self.record['status']}, so this output may be out of date."
