@@ -120,7 +120,7 @@ def cluster(workers: int, memory: str = "1GiB") -> Iterator:
 
     options = {"threads_per_worker": 1, "memory_limit": memory, "host": "127.0.0.1"}
     with (
-        LocalCluster(n_workers=workers, dashboard_address=None, **options) as local,
+        LocalCluster(n_workers=workers, dashboard_address="127.0.0.1:0", **options) as local,
         Client(local, set_as_default=False) as client,
     ):
         yield client

@@ -24,6 +24,8 @@ from benchmarks.common import (
     write_pipeline,
     write_su,
 )
+from dmoflow.steps.flow import flow_of, read_tile
+from dmoflow.steps.tiles import Region
 
 _RUNS = itertools.count()
 
@@ -118,6 +120,11 @@ def against_itself(folder: Path, line: xr.Dataset, corrected: xr.Dataset, repeat
         repeats=repeats,
     )
     show("One 2-D FFT and back for each offset (SciPy)", floor, dmo, "DMO")
+    tile = read_tile(line, region := Region(slice(28, 32), slice(0, 64)))
+    stage = flow_of(dmoflow.nmo(line, VELOCITY)).stages[0]
+    read, kernel = medians(lambda: compute(line), lambda: stage.apply(tile, region), repeats=9)
+    kernel *= line["amplitude"].size / tile.amplitude.size
+    print(f"Of NMO, reading the store alone: {read:.2f} s; the kernel alone: {kernel:.2f} s")
     show("DMO, one core", dmo, _without_avx512(folder, repeats), "with AVX2 alone")
 
     threads = [lambda n=n: compute(stacked(line), "threads", n) for n in (2, 1)]

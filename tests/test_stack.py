@@ -33,7 +33,9 @@ def test_stack_is_the_mean_of_live_traces(survey, chunks):
 
 def test_stack_from_a_store_on_a_cluster(survey, tmp_path):
     stored = dmoflow.write_survey(survey, tmp_path / "line.zarr")
-    with Client(processes=False, n_workers=2, dashboard_address=None, protocol="inproc://"):
+    with Client(
+        processes=False, n_workers=2, dashboard_address="127.0.0.1:0", protocol="inproc://"
+    ):
         dmoflow.write_survey(dmoflow.stack(stored), tmp_path / "stack.zarr")
     section = xr.open_zarr(tmp_path / "stack.zarr", consolidated=False)
     np.testing.assert_allclose(section.amplitude, mean_of_live(survey), atol=1e-5)

@@ -14,7 +14,7 @@ from dmoflow.physics.dmo_table import GUARD, STEEPEST_NODE, DmoTable, landing
 ENTRY = 3 * LANES  # floats for one block at one slope: g at its centre, half dg/dtn, the weight
 
 _WINDOWS = np.array([8, 12, 16, 20, 24, 32, 40, 48, 60, 64, 72, 80, 96, 128])
-_BLOCKS = np.array([32, 24, 20, 16, 12, 10, 8, 6, 4, 2])
+_BLOCKS = np.array([64, 48, 40, 32, 24, 20, 16, 12, 10, 8, 6, 4, 2])
 _TOLERANCE = 0.012  # a block's RMS error at its worst slope and frequency
 _COARSE = 8  # the plan looks at every eighth slope
 LEAST_MARGIN = 8  # samples

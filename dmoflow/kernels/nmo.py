@@ -48,7 +48,7 @@ def correct_moveout(
     time, source = np.zeros(size, np.float32), np.zeros(size, np.float32)
     gain, forward_gain = np.zeros(size, np.float32), np.zeros(size, np.float32)
     sample_at, weight_at = np.zeros(size, np.int32), np.zeros(size, np.int32)
-    padded, result = np.zeros(size + LANES, np.float32), np.zeros(size, np.float32)
+    padded, end = np.zeros(size + LANES, np.float32), np.zeros(LANES, np.float32)
     first, stop, mapped = 0, 0, -1
     for j in range(offset.size):
         if column[j] >= 0:
@@ -71,12 +71,15 @@ def correct_moveout(
         for t in range(samples):
             padded[LANES // 2 - 1 + t] = traces[j, t]
         for t in range(0, samples, LANES):
+            values = load(gain, t)
             if first < t + LANES and t < stop:
-                store(result, t, dots(padded, sample_at, weights, weight_at, t) * load(gain, t))
+                values = values * dots(padded, sample_at, weights, weight_at, t)
+            if t + LANES <= samples:
+                store(output, j * samples + t, values)
             else:
-                store(result, t, load(gain, t))
-        for t in range(samples):
-            output[j, t] = result[t]
+                store(end, 0, values)
+                for i in range(samples - t):
+                    output[j, t + i] = end[i]
 
 
 @inlined

@@ -38,7 +38,7 @@ class Spectrum:
 
     def keep_slopes(self, steepest: float, highest: float) -> None:
         """Keep slopes to `steepest` samples per trace, and to `highest` cycles per sample."""
-        length = fast_length(self.values.shape[2] + max(96, self.samples // 16))
+        length = fast_length(self.samples + max(96, self.samples // 16))
         _filter(self.values, self.traces, steepest, highest, length, *_workspace(length))
 
     def add_to(self, section: np.ndarray, start: int) -> None:

@@ -76,7 +76,7 @@ def _stack_tiles(flow: Flow, samples: int) -> Chunks:
     offsets, midpoints = (sum(blocks) for blocks in flow.chunks)
     runs = tile_midpoints(midpoints, samples)
     # A short line still makes enough tasks to share between a few cores.
-    per_task = min(_OFFSETS_PER_TASK, max(1, offsets * len(runs) // 8))
+    per_task = min(_OFFSETS_PER_TASK, max(1, offsets * len(runs) // 16))
     return even_blocks(offsets, per_task, flow.chunks[0][0]), runs
 
 
