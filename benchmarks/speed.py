@@ -120,9 +120,12 @@ def against_itself(folder: Path, line: xr.Dataset, corrected: xr.Dataset, repeat
         repeats=repeats,
     )
     show("One 2-D FFT and back for each offset (SciPy)", floor, dmo, "DMO")
-    tile = read_tile(line, region := Region(slice(28, 32), slice(0, 64)))
+    tile = read_tile(
+        line, region := Region(slice(28, 32), slice(0, min(128, line.sizes["midpoint"])))
+    )
     stage = flow_of(dmoflow.nmo(line, VELOCITY)).stages[0]
-    read, kernel = medians(lambda: compute(line), lambda: stage.apply(tile, region), repeats=9)
+    (read,) = medians(lambda: compute(line), repeats=repeats)
+    (kernel,) = medians(lambda: stage.apply(tile, region), repeats=200)
     kernel *= line["amplitude"].size / tile.amplitude.size
     print(f"Of NMO, reading the store alone: {read:.2f} s; the kernel alone: {kernel:.2f} s")
     show("DMO, one core", dmo, _without_avx512(folder, repeats), "with AVX2 alone")
