@@ -47,3 +47,9 @@ def filesystem(path: PathLike) -> tuple[Any, str]:
             f"{shown(path)}: cannot open this kind of URL ({error}). "
             "For s3://, install dmoflow[s3]."
         ) from None
+
+
+def is_vacant(path: PathLike) -> bool:
+    """Tell whether writing a file at `path` would lose nothing: it is absent, or an empty file."""
+    fs, inner = filesystem(path)
+    return not fs.exists(inner) or (fs.isfile(inner) and not fs.size(inner))

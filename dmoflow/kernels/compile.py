@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 
 # Every fast-math licence but those that assume finite values: NaN must stay NaN.
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
@@ -20,3 +21,10 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
         return numba.njit(**options)(function)
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Return a contiguous, read-only view, so that a kernel compiles once for any owner."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view

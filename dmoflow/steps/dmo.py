@@ -21,6 +21,7 @@ from dmoflow.survey.model import (
     axis,
     chunk_shape,
     last_step,
+    reflection_time,
     require_gathers,
     with_step,
 )
@@ -99,9 +100,7 @@ def dmo(
     nmo = _check_history(survey, operator)
     model = as_velocity(velocity, survey)
     _check_options(operator, model.wave, jacobian, vnmo_table, binning)
-    time, midpoint = axis(survey, "time"), axis(survey, "midpoint")
-    if time.size < 2 or time.end <= 0:
-        raise InputError("dmo needs at least two samples, and times after zero. Check the delay.")
+    time, midpoint = reflection_time(survey, "dmo"), axis(survey, "midpoint")
     if operator in ("exact", "hale-vz") and nmo["law"] != "exact":
         check_picks(model, time.end)
     if operator != "harrison":

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dmoflow.kernels.compile import read_only
 from dmoflow.kernels.dmo import add_dmo
 from dmoflow.kernels.fft import fast_length
 from dmoflow.kernels.wavenumber import FREQUENCY_TAPER, Spectrum, first_signal
@@ -104,8 +105,7 @@ class _Sum:
     def _add(self, zone: Zone, traces: np.ndarray, start: int, offset: float) -> None:
         """Add the traces of one section and zone, which begin at the midpoint `start`."""
         operator, (source, output) = zone.operator, self._spans(zone)
-        traces = np.ascontiguousarray(traces).view()
-        traces.flags.writeable = False  # one compiled signature, whoever owns the array
+        traces = read_only(traces)
         first = first_signal(traces)
         if first == traces.shape[1]:
             return

@@ -9,12 +9,13 @@ import xarray as xr
 from pydantic import Field
 
 from dmoflow._support.errors import InputError, warn
+from dmoflow.kernels.compile import read_only
 from dmoflow.kernels.nmo import correct_moveout, sinc_weights
 from dmoflow.physics.moveout import moveout_slowness
 from dmoflow.steps.flow import apply_stage
 from dmoflow.steps.registry import step
 from dmoflow.steps.tiles import Region, Stage, Tile
-from dmoflow.survey.model import Axis, applied_nmo, axis, require_gathers, with_step
+from dmoflow.survey.model import Axis, applied_nmo, reflection_time, require_gathers, with_step
 from dmoflow.velocity.knots import knots
 from dmoflow.velocity.layering import check_picks
 from dmoflow.velocity.model import Velocity, VelocityLike
@@ -56,9 +57,7 @@ def nmo(
             "nmo: {inverse: true}."
         )
     law = law or (applied or {}).get("law") or "exact"
-    model, time = as_velocity(velocity, survey), axis(survey, "time")
-    if time.size < 2 or time.end <= 0:
-        raise InputError("nmo needs at least two samples, and times after zero. Check the delay.")
+    model, time = as_velocity(velocity, survey), reflection_time(survey, "nmo")
     if model.wave == "ps" and law in ("eta", "muir"):
         raise InputError(f"nmo: the {law} law is for P waves. For wave: ps, use law: exact.")
     if stretch_mute is not None and 10 < stretch_mute <= 100:
@@ -112,8 +111,7 @@ class _Nmo(Stage):
         window /= self.time.step
         headers_only = tile.amplitude is None
         traces = np.empty(0, np.float32) if headers_only else tile.amplitude
-        traces = np.ascontiguousarray(traces).reshape(-1, self.time.size).view()
-        traces.flags.writeable = False  # one compiled signature, whoever owns the array
+        traces = read_only(traces).reshape(-1, self.time.size)
         output = np.empty_like(traces)
         correct_moveout(
             traces,

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dmoflow._support.errors import InputError
-from dmoflow._support.paths import PathLike, filesystem, shown
+from dmoflow._support.paths import PathLike, filesystem, is_vacant, shown
 from dmoflow._support.text import reading, replacing
 from dmoflow.survey.model import last_step
 from dmoflow.survey.outputs import check_output, is_trace_file, stores_read
@@ -64,7 +64,7 @@ def check_target(path: PathLike, inputs: list[str]) -> None:
     check_output(path, inputs)
     fs, inner = filesystem(path)
     with reading(path):
-        if not fs.exists(inner) or (fs.isfile(inner) and not fs.size(inner)):
+        if is_vacant(path):
             return
         head = fs.cat_file(inner, 0, TRACE_HEADER_BYTES)
     if not is_export(head):

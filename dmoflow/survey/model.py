@@ -71,6 +71,16 @@ def axis(survey: xr.Dataset, name: str) -> Axis:
     return regular
 
 
+def reflection_time(survey: xr.Dataset, step: str) -> Axis:
+    """Return the time axis for a step that moves reflections, which arrive after time zero."""
+    time = axis(survey, "time")
+    if time.size < 2 or time.end <= 0:
+        raise InputError(
+            f"{step} needs at least two samples, and times after zero. Check the delay."
+        )
+    return time
+
+
 def chunk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     """Return the stored chunk of an ([offset,] midpoint, time) volume: whole traces."""
     *lead, midpoints, samples = shape

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dmoflow._support.errors import InputError, suggest, warn
-from dmoflow._support.paths import PathLike, filesystem, shown
+from dmoflow._support.paths import PathLike, filesystem, is_vacant, shown
 from dmoflow._support.text import read_text, reading, replacing
 from dmoflow._support.text_table import (
     FRACTIONS,
@@ -249,9 +249,8 @@ def _format_table(model: Velocity) -> str:
 
 def check_target(path: PathLike) -> None:
     """Refuse to write over anything but a velocity file."""
-    fs, inner = filesystem(path)
     with reading(path):
-        if not fs.exists(inner) or (fs.isfile(inner) and not fs.size(inner)):
+        if is_vacant(path):
             return
     try:
         text = read_text(path, only_numbers_matter=True)

@@ -81,9 +81,8 @@ class ExactLaw:
         excess, point, flat = zero_offset_excess(*rays)
         if self._converted:
             touch_isochrons(*rays, excess, point, flat)
-        return self._in_time[rows] @ hold_ratio(excess, self._traced) @ self._to_slopes.T, point[
-            rows
-        ]
+        ratio = self._in_time[rows] @ hold_ratio(excess, self._traced)
+        return ratio @ self._to_slopes.T, point[rows]
 
 
 def _smoother(nodes: np.ndarray, width: float) -> np.ndarray:
